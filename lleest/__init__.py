@@ -1,0 +1,32 @@
+"""Estimate the parameters of SDEs from few, noisy, partial observations."""
+
+from lleest import datasets, examples
+from lleest.data import Data
+from lleest.filtering.likelihood import FilterResult, filter, loglik
+from lleest.fitting import FitWarning, fit, fit_batch
+from lleest.inference.result import Fit
+from lleest.model import Model
+from lleest.moments.ll import LL
+from lleest.parameters import Param
+from lleest.simulation import simulate
+from lleest.status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "LL",
+    "Data",
+    "FilterResult",
+    "Fit",
+    "FitWarning",
+    "Model",
+    "Param",
+    "Status",
+    "datasets",
+    "examples",
+    "filter",
+    "fit",
+    "fit_batch",
+    "loglik",
+    "simulate",
+]

@@ -1,0 +1,3 @@
+from lleest.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,124 @@
+"""Observations, their times, and measured inputs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from lleest.checks import first_position, one_of, real_array
+from lleest.numerics.precision import has_tracer
+
+
+class Data(eqx.Module):
+    """One series, or a batch of series of the same length. Pandas objects are accepted.
+
+    Args:
+        times: strictly increasing, with any spacing: (M,), or (n, M) for a batch.
+        values: (M,), (M, r), or (n, M, r) for a batch. NaN marks a missing value. It is stored
+            with the channel axis, so (M,) becomes (M, 1).
+        inputs: measured inputs by name, each (M,), or (n, M) for a batch.
+        hold: "zero" lets row k's input act on [t_k, t_k+1); "linear" interpolates.
+        states: the true states, when known; `simulate` fills them in.
+
+    `data[i]` is one series of a batch, and `data[a:b]` a smaller batch.
+    """
+
+    times: Float[Array, "*n M"]
+    values: Float[Array, "*n M r"]
+    inputs: dict[str, Float[Array, "*n M"]]
+    hold: str = eqx.field(static=True)
+    states: Float[Array, "*n M d"] | None
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        inputs: Mapping[str, Any] | None = None,
+        hold: str = "zero",
+        *,
+        states: Any = None,
+    ) -> None:
+        one_of("hold", hold, ("zero", "linear"))
+        times, values = real_array("times", times), real_array("values", values)
+        _check_times(times)
+        self.times = times
+        self.values = _shaped_values(values, times.shape)
+        self.inputs = _shaped_inputs(inputs, self.values.shape[:-1])
+        self.hold = hold
+        self.states = None if states is None else real_array("states", states)
+        if self.states is not None and self.states.shape[:-1] != self.values.shape[:-1]:
+            raise ValueError(
+                f"states: got shape {self.states.shape}, wanted one row for each row of values"
+            )
+
+    @property
+    def is_batch(self) -> bool:
+        return self.values.ndim == 3
+
+    def __getitem__(self, index: Any) -> "Data":
+        if not self.is_batch:
+            raise TypeError("only a batch can be indexed, and this Data holds one series")
+
+        def pick(array: Any) -> Any:
+            return array[index] if array.ndim == 2 else array
+
+        return Data(
+            pick(self.times),
+            self.values[index],
+            {name: pick(array) for name, array in self.inputs.items()},
+            self.hold,
+            states=None if self.states is None else self.states[index],
+        )
+
+
+def _check_times(times: Any) -> None:
+    if times.ndim not in (1, 2) or times.size == 0:
+        raise ValueError(f"times: got shape {times.shape}, wanted (M,) or (n, M), not empty")
+    if has_tracer(times):
+        return
+    axes = ("series", "row")
+    if not np.isfinite(times).all():
+        place = first_position(~np.isfinite(times), axes)
+        raise ValueError(f"times: {place} is not finite; wanted a time for every row")
+    backward = np.diff(times, prepend=-np.inf) <= 0
+    if backward.any():
+        before = np.roll(times, 1, axis=-1)[backward][0]
+        raise ValueError(
+            f"times: {first_position(backward, axes)} has {times[backward][0]:.15g} after "
+            f"{before:.15g}; wanted sorted, strictly increasing times"
+        )
+
+
+def _shaped_values(values: Any, times_shape: tuple[int, ...]) -> Any:
+    given, rows = values.shape, times_shape[-1]
+    if given == times_shape:
+        values = values[..., None]
+    fits = values.ndim in (2, 3) and values.shape[-1 - len(times_shape) : -1] == times_shape
+    if not fits or values.size == 0:
+        wanted = f"({rows},), ({rows}, r) or, for a batch, (n, {rows}, r)"
+        if len(times_shape) == 2:
+            wanted = f"({times_shape[0]}, {rows}, r)"
+        raise ValueError(f"values: got shape {given}, wanted {wanted} to match times")
+    if not has_tracer(values) and np.isinf(values).any():
+        place = first_position(np.isinf(values), ("series", "row", "channel"))
+        raise ValueError(f"values: {place} is infinite; wanted a number, or NaN if it is missing")
+    return values
+
+
+def _shaped_inputs(inputs: Any, rows_shape: tuple[int, ...]) -> dict[str, Any]:
+    if inputs is None:
+        return {}
+    if not hasattr(inputs, "items") or not all(isinstance(name, str) for name in inputs):
+        raise ValueError(f"inputs: got {type(inputs).__name__}, wanted a dict of arrays by name")
+    shaped = {}
+    for name, given in inputs.items():
+        label = f"inputs[{name!r}]"
+        array = shaped[name] = real_array(label, given)
+        if array.shape not in (rows_shape, rows_shape[-1:]):
+            raise ValueError(f"{label}: got shape {array.shape}, wanted {rows_shape}")
+        if not has_tracer(array) and not np.isfinite(array).all():
+            place = first_position(~np.isfinite(array), ("series", "row"))
+            raise ValueError(f"{label}: {place} is not finite; an input cannot be missing")
+    return shaped

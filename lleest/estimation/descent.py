@@ -1,0 +1,204 @@
+"""Fisher scoring, and BFGS built on it.
+
+Both solve with the Fisher matrix at the current point, which makes them indifferent to the scales
+of parameters, data and time. BFGS corrects that matrix with the last few steps, and so does not
+crawl where it is a poor stand-in for the Hessian. With many parameters a diagonal takes its place.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lleest.estimation.bounds import Bounds, Points
+from lleest.estimation.evaluation import Evaluation
+from lleest.estimation.objective import Objective, put, take, usable
+
+Matrices = Float[np.ndarray, "k p p"]
+
+# A bounded parameter's distance from its bound changes by about exp(this) a step at most.
+_LOG_STEP = 2.0
+_RIDGE = 1e-11
+_FIRST_DAMPING = 1e-2
+# Steps that gain more than this are too far from the optimum to tell its curvature.
+_LOCAL_GAIN = 1.0
+_SHORTEST_STEP = 1e-12
+
+
+class Search(NamedTuple):
+    """Where each lane stopped, and whether that was for want of iterations."""
+
+    theta: Points
+    iterations: Int[np.ndarray, " k"]
+    exhausted: Bool[np.ndarray, " k"]
+
+
+class _Lanes(NamedTuple):
+    theta: Points
+    here: Evaluation
+    steps: Float[np.ndarray, "k memory p"]  # newest first; zero where forgotten
+    changes: Float[np.ndarray, "k memory p"]  # of the gradient
+    length: Float[np.ndarray, " k"]
+    damping: Float[np.ndarray, " k"]
+    idle: Int[np.ndarray, " k"]  # accepted steps in a row that gained nothing
+    iterations: Int[np.ndarray, " k"]
+    scale: Points
+
+
+def descend(
+    objective: Objective, theta: Points, budget: Int[np.ndarray, " k"], tolerance: float, bfgs: bool
+) -> Search:
+    """Step until the predicted gain is below `tolerance`, or nothing more can be gained."""
+    bounds, (k, p) = objective.parameters.bounds, theta.shape
+    diagonal = objective.many_parameters and bfgs
+    memory = 20 if diagonal else min(p + 1, 8) * bfgs
+    first = objective(theta, fisher=True)
+    lanes = _Lanes(
+        theta=theta.copy(),
+        here=first._replace(fisher=None, score_spread=None) if diagonal else first,
+        steps=np.zeros((k, memory, p)),
+        changes=np.zeros((k, memory, p)),
+        length=np.ones(k),
+        damping=np.full(k, _FIRST_DAMPING),
+        idle=np.zeros(k, int),
+        iterations=np.zeros(k, int),
+        scale=natural_scale(objective, theta, first) if diagonal else np.ones((k, p)),
+    )
+    active, exhausted = np.flatnonzero(usable(first)), np.zeros(k, bool)
+    while active.size:
+        objective.report(k - active.size, k)
+        state = take(lanes, active)
+        direction, slope = _direction(bounds, state)
+        done = _finished(bounds, state, slope, tolerance)
+        exhausted[active] = ~done & (state.iterations >= budget[active])
+        going = ~done & ~exhausted[active]
+        active, state, direction = active[going], take(state, going), direction[going]
+        if active.size:
+            step = direction * state.length[:, None]
+            trial = bounds.inside(bounds.move(state.theta, step))
+            there = objective.select(active)(trial, fisher=not diagonal)
+            put(lanes, active, _judged(bounds, state, step, trial, there))
+    return Search(lanes.theta, lanes.iterations, exhausted)
+
+
+def _scoring_solver(
+    bounds: Bounds,
+    theta: Points,
+    here: Evaluation,
+    damping: np.ndarray | float,
+    inward: bool = True,
+) -> Callable[[Points], Points]:
+    """Solves with the Fisher matrix in step coordinates, damped near bounds as Coleman and Li do."""
+    slope = bounds.slope(theta)
+    held = bounds.bounded if inward else bounds.pushed_out(theta, here.gradient)
+    barrier = held * np.abs(here.gradient * slope) / _LOG_STEP
+    identity = np.eye(theta.shape[1])
+    matrix = here.fisher * slope[:, :, None] * slope[:, None] + barrier[:, None] * identity
+    size = np.sqrt(matrix.diagonal(axis1=1, axis2=2))
+    unit = np.where(size > 1e-150, 1 / size, 0)
+    correlation = np.nan_to_num(matrix * unit[:, :, None] * unit[:, None], posinf=0, neginf=0)
+    correlation += (np.reshape(damping, (-1, 1, 1)) + _RIDGE) * identity
+    return lambda vector: unit * np.linalg.solve(correlation, (unit * vector)[..., None])[..., 0]
+
+
+def scoring_gain(bounds: Bounds, theta: Points, here: Evaluation) -> Float[np.ndarray, " k"]:
+    """The squared distance to the optimum in standard errors, as the Fisher matrix sees it."""
+    gradient = here.gradient * bounds.slope(theta)
+    return _dot(gradient, _scoring_solver(bounds, theta, here, 0.0, inward=False)(gradient))
+
+
+def natural_scale(objective: Objective, theta: Points, here: Evaluation) -> Points:
+    """A step worth about 1 for each parameter, for optimizers that need to be told.
+
+    It is the standard error from one observation, or the scoring step if that is longer. The
+    weights of a network keep their own units, for which learning rates are chosen.
+    """
+    bounds, is_weight = objective.parameters.bounds, objective.parameters.is_weight
+    slope = bounds.slope(theta)
+    information = here.fisher.diagonal(axis1=1, axis2=2) * slope**2
+    spread = np.sqrt(objective.observations()[:, None] / information)
+    step = _scoring_solver(bounds, theta, here, _FIRST_DAMPING)(here.gradient * slope)
+    scale = np.where(np.isfinite(spread), np.maximum(spread, np.abs(step)), 1)
+    return np.where(bounds.bounded, np.minimum(scale, 1), np.where(is_weight, 1, scale))
+
+
+def _dot(a: Points, b: Points) -> np.ndarray:
+    return (a * b).sum(-1)
+
+
+def _direction(bounds: Bounds, lanes: _Lanes) -> tuple[Points, Float[np.ndarray, " k"]]:
+    """The two-loop recursion of limited-memory BFGS, and the cost's slope along its result."""
+    stretch = bounds.slope(lanes.theta)
+    gradient = lanes.here.gradient * stretch
+    steps, changes = lanes.steps, lanes.changes
+    if lanes.here.fisher is not None:
+        solve = _scoring_solver(bounds, lanes.theta, lanes.here, lanes.damping)
+        # Old steps would slow a parameter that is running into its bound, or away from it.
+        modelled = lanes.here.fisher.diagonal(axis1=1, axis2=2) * stretch**2
+        kept = ~(bounds.bounded & (np.abs(gradient) > 10 * modelled))[:, None]
+        steps, changes = steps * kept, changes * kept
+    else:
+        solve = _diagonal_solver(lanes, gradient)
+    curvature = _dot(steps, changes)
+    weights = np.where(curvature > 1e-8 * _dot(np.abs(steps), np.abs(changes)), 1 / curvature, 0)
+    vector, shares = gradient, []
+    for j in range(steps.shape[1]):
+        shares.append(weights[:, j] * _dot(steps[:, j], vector))
+        vector = vector - shares[j][:, None] * changes[:, j]
+    vector = solve(vector)
+    for j in reversed(range(steps.shape[1])):
+        vector += (shares[j] - weights[:, j] * _dot(changes[:, j], vector))[:, None] * steps[:, j]
+    longest = np.abs(vector * bounds.bounded).max(1, keepdims=True)
+    direction = -vector / np.maximum(longest / (1.5 * _LOG_STEP), 1)
+    return direction, _dot(gradient, direction)
+
+
+def _diagonal_solver(lanes: _Lanes, gradient: Points) -> Callable[[Points], Points]:
+    metric, step, change = lanes.scale**2, lanes.steps[:, 0], lanes.changes[:, 0]
+    learned = _dot(step, change) / _dot(change, metric * change)
+    cautious = 0.1 / np.maximum(np.sqrt(_dot(gradient, metric * gradient)), 1)
+    return lambda vector: np.where(learned > 0, learned, cautious)[:, None] * metric * vector
+
+
+def _finished(bounds: Bounds, lanes: _Lanes, slope: np.ndarray, tolerance: float) -> np.ndarray:
+    stuck = (lanes.length < _SHORTEST_STEP) | (lanes.idle >= 8) | ~np.isfinite(slope)
+    if lanes.here.fisher is None:
+        return stuck | (-slope < tolerance)
+    return stuck | (scoring_gain(bounds, lanes.theta, lanes.here) < tolerance)
+
+
+def _judged(
+    bounds: Bounds, lanes: _Lanes, step: Points, trial: Points, there: Evaluation
+) -> _Lanes:
+    """Accept each lane's trial, or shorten its step."""
+    here = lanes.here
+    before, after = here.gradient * bounds.slope(lanes.theta), there.gradient * bounds.slope(trial)
+    slope, gain = _dot(before, step), here.cost - there.cost
+    # Near the optimum rounding hides the gain, but the exact slopes still show it.
+    noise = 1e-9 * (1 + np.abs(here.cost))
+    flatter = (gain > -noise) & (np.abs(_dot(after, step)) < -0.9 * slope)
+    accepted = usable(there) & ((gain >= -1e-4 * slope) | flatter)
+    quality = gain / -slope  # 1/2 for a perfect Newton step
+    shorter = lanes.length * np.clip(np.nan_to_num(0.5 / (1 - quality)), 0.1, 0.5)
+    # Scoring steps back and forth over the optimum unless a poor step shortens the next.
+    resumed = np.clip(lanes.length * np.where(quality < 0.2, 0.6, 4), 0, 1)
+    informative = (gain < _LOCAL_GAIN) | (here.fisher is None)
+
+    def remembered(history: np.ndarray, newest: Points) -> np.ndarray:
+        joined = np.concatenate([newest[:, None], history], 1)[:, : history.shape[1]]
+        return np.where(informative[:, None, None], joined, 0)
+
+    moved = lanes._replace(
+        theta=trial,
+        here=there,
+        steps=remembered(lanes.steps, step),
+        changes=remembered(lanes.changes, after - before),
+        length=np.ones_like(gain) if lanes.steps.shape[1] else resumed,
+        damping=lanes.damping * np.where(lanes.length == 1, 0.1, 1),
+        idle=np.where(gain < 1e-2 * noise, lanes.idle + 1, 0),
+        iterations=lanes.iterations + 1,
+    )
+    stayed = lanes._replace(length=shorter, damping=np.clip(lanes.damping * 4, 1e-8, 1))
+    put(stayed, accepted, take(moved, accepted))
+    return stayed

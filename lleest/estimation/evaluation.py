@@ -1,0 +1,91 @@
+"""The compiled core of a fit: the likelihood and its derivatives for a chunk of lanes."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lleest.estimation.layout import Layout
+from lleest.filtering.scan import Innovations, run_filter
+from lleest.model import Model
+from lleest.moments.base import Method
+from lleest.series import Series
+from lleest.status import Status
+from lleest.system import bind
+
+
+class Evaluation(NamedTuple):
+    """The cost is minus the log-likelihood. Reverse mode leaves the two matrices out."""
+
+    cost: Any  # (k,)
+    gradient: Any  # (k, p)
+    fisher: Any  # (k, p, p), the expected Hessian given the past
+    score_spread: Any  # (k, p, p), the sum of outer products of the rows' gradients
+    status: Status
+
+
+@eqx.filter_jit
+def evaluate_chunk(
+    model: Model,
+    series: Series,
+    layout: Layout,
+    method: Method,
+    theta: Float[Array, "k p"],
+    reverse: bool,
+) -> Evaluation:
+    system = bind(model, layout.template, series.channels, series.interpolated)
+
+    def innovations(theta: Float[Array, " p"], series: Series) -> Innovations:
+        here = dataclasses.replace(system, params=layout.tree(theta), reverse=reverse)
+        return run_filter(here, series, method)[0]
+
+    def over_lanes(function: Any, theta: Array) -> Any:
+        return eqx.filter_vmap(function, in_axes=(0, series.batch_axes()))(theta, series)
+
+    if reverse:
+
+        def cost(theta: Array, series: Series) -> tuple[Array, Status]:
+            result = innovations(theta, series)
+            return -result.loglik(), result.status
+
+        (value, status), gradient = over_lanes(jax.value_and_grad(cost, has_aux=True), theta)
+        return Evaluation(value, gradient, None, None, status)
+
+    def moving(theta: Array) -> tuple[tuple[Array, Array], Innovations]:
+        result = over_lanes(innovations, theta)
+        return (result.errors, result.variances), result
+
+    def along(direction: Float[Array, " p"]) -> Any:
+        tangent = jnp.broadcast_to(direction, theta.shape)
+        return jax.jvp(moving, (theta,), (tangent,), has_aux=True)[1:]
+
+    # Directions outside, lanes inside: the lanes then fill the vector registers.
+    (d_errors, d_variances), result = jax.vmap(along, out_axes=(0, None))(jnp.eye(theta.shape[1]))
+    scale = jax.lax.rsqrt(result.variances)
+    z, d_location, d_spread = result.errors * scale, d_errors * scale, d_variances * scale**2
+    scores = (z * d_location + (1 - z**2) * d_spread / 2).sum(-1)
+
+    def gram(rows: Array) -> Array:
+        return jnp.einsum("ikm,jkm->kij", *[rows.reshape(*rows.shape[:2], -1)] * 2)
+
+    return Evaluation(
+        cost=-jax.vmap(Innovations.loglik)(result),
+        gradient=scores.sum(-1).T,
+        fisher=gram(d_location) + gram(d_spread) / 2,
+        score_spread=gram(scores),
+        status=result.status,
+    )
+
+
+@eqx.filter_jit
+def prior_terms(layout: Layout, theta: Float[Array, "k p"]) -> tuple[Array, Array, Array]:
+    """The priors' part of the cost, of its gradient, and of the curvature that guides steps."""
+
+    def terms(theta: Array) -> tuple[Array, Array, Array]:
+        value, gradient = jax.value_and_grad(layout.log_prior)(theta)
+        return -value, -gradient, jnp.diag(jnp.abs(jax.hessian(layout.log_prior)(theta).diagonal()))
+
+    return jax.vmap(terms)(theta)

@@ -1,0 +1,131 @@
+"""From a start to a checked local optimum."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from lleest.checks import whole_number
+from lleest.estimation.bounds import Points
+from lleest.estimation.descent import Search, descend
+from lleest.estimation.objective import Objective, put, take, usable
+from lleest.estimation.optimum import Verdict, examine
+from lleest.status import Cause
+
+# Squared distances to the optimum, in standard errors: the aim, and the most that is accepted.
+TOLERANCE, _ACCEPTABLE = 1e-10, 1e-6
+_ROUNDS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Optimizer:
+    choice: Any
+    max_iterations: int
+
+    @classmethod
+    def checked(cls, choice: Any, max_iterations: int | None) -> "Optimizer":
+        is_optax = hasattr(choice, "init") and hasattr(choice, "update")
+        if not is_optax and choice not in ("bfgs", "scoring"):
+            raise ValueError(
+                f'optimizer: got {choice!r}, wanted "bfgs", "scoring" or an optax transformation '
+                "such as optax.adam(0.05)"
+            )
+        if max_iterations is None:
+            max_iterations = 5000 if is_optax else 500
+        return cls(choice, whole_number("max_iterations", max_iterations, least=0))
+
+    @property
+    def name(self) -> str:
+        return self.choice if isinstance(self.choice, str) else "optax"
+
+    def search(
+        self, objective: Objective, theta: Points, spent: Any = 0, tolerance: float = TOLERANCE
+    ) -> Search:
+        budget = np.broadcast_to(self.max_iterations - spent, len(theta))
+        if isinstance(self.choice, str):
+            return descend(objective, theta, budget, tolerance, bfgs=self.choice == "bfgs")
+        from lleest.estimation.optax_descent import optax_descend  # optax is slow to import
+
+        return optax_descend(objective, theta, budget, self.choice)
+
+
+class Solution(NamedTuple):
+    """The outcome is in `verdict.here.status`. The inverses are NaN unless it is a success."""
+
+    theta: Points
+    iterations: Int[np.ndarray, " k"]
+    verdict: Verdict
+
+    @property
+    def converged(self) -> np.ndarray:
+        return usable(self.verdict.here)
+
+    @property
+    def cost(self) -> np.ndarray:
+        return self.verdict.here.cost
+
+
+def solve(objective: Objective, theta: Points, optimizer: Optimizer) -> Solution:
+    """Search, check, and go on from wherever the check finds better."""
+    theta, iterations, exhausted = optimizer.search(objective, theta)
+    verdict = _unexamined(objective, theta)
+    pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
+    for rounds_left in reversed(range(_ROUNDS)):
+        if not pending.size:
+            break
+        put(verdict, pending, examine(objective.select(pending), theta[pending]))
+        pending = pending[verdict.remaining[pending] > 100 * TOLERANCE]
+        if not pending.size or not rounds_left:
+            break
+        better, gain = _towards(objective.select(pending), theta[pending], take(verdict, pending))
+        moved = np.isfinite(gain)
+        pending, far = pending[moved], pending[gain > 1e-2]
+        theta[pending] = better[moved]
+        if far.size:
+            search = optimizer.search(objective.select(far), theta[far], iterations[far])
+            theta[far], exhausted[far] = search.theta, search.exhausted
+            iterations[far] += search.iterations
+    failed = ~(verdict.remaining <= _ACCEPTABLE)
+    cause = np.where(exhausted, Cause.ITERATION_LIMIT, Cause.NOT_AN_OPTIMUM)
+    code = verdict.here.status.code
+    code[:] = np.where(failed & usable(verdict.here), cause, code)
+    put((verdict.inverse_hessian, verdict.inverse_fisher), failed, (np.nan, np.nan))
+    put((verdict.at_bound, verdict.unidentified), failed, (False, False))
+    return Solution(theta, iterations, verdict)
+
+
+def _unexamined(objective: Objective, theta: Points) -> Verdict:
+    here = objective(theta, fisher=True)
+    masks = (np.zeros(theta.shape, bool) for _ in range(2))
+    inverses = (np.zeros_like(here.fisher) for _ in range(2))
+    return Verdict(here, np.full(len(theta), np.inf), theta.copy(), *masks, *inverses)
+
+
+def _towards(objective: Objective, theta: Points, verdict: Verdict) -> tuple[Points, np.ndarray]:
+    """Backtrack from the proposal to a point that is no worse. The gain is -inf if there is none."""
+    bounds, cost = objective.parameters.bounds, verdict.here.cost
+    step = bounds.step_between(theta, verdict.proposal)
+    # A short Newton step gains less than rounding can hide.
+    slack = np.where(verdict.remaining < 1e-4, 1e-9 * (1 + np.abs(cost)), 0)
+    better, gain, pending = theta.copy(), np.full(len(theta), -np.inf), np.arange(len(theta))
+    for halving in range(8):
+        trial = bounds.inside(bounds.move(theta, step / 4**halving))[pending]
+        change = cost[pending] - objective.select(pending)(trial).cost
+        fine = change > -slack[pending]
+        better[pending[fine]], gain[pending[fine]] = trial[fine], change[fine]
+        pending = pending[~fine]
+        if not pending.size:
+            break
+    return better, gain
+
+
+def onto_bounds(objective: Objective, solution: Solution) -> None:
+    """Put exactly on its bound each estimate that lies against one, if the model allows it."""
+    lanes = np.flatnonzero(solution.verdict.at_bound.any(1))
+    if lanes.size:
+        theta, bounds = solution.theta[lanes], objective.parameters.bounds
+        snapped = np.where(solution.verdict.at_bound[lanes], bounds.nearest(theta), theta)
+        cost = objective.select(lanes)(snapped).cost
+        fine = np.abs(cost - solution.cost[lanes]) < 1e-5
+        put((solution.theta, solution.cost), lanes[fine], (snapped[fine], cost[fine]))

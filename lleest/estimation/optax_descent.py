@@ -1,0 +1,147 @@
+"""Any optax transformation as the optimizer.
+
+It sees the mean cost per observation, as a function of rescaled, unconstrained parameters that are
+arranged in the user's tree. So one learning rate serves whatever the units are.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int, PyTree
+
+from lleest.estimation.bounds import Bounds, Points
+from lleest.estimation.descent import Search, natural_scale, scoring_gain
+from lleest.estimation.layout import Layout
+from lleest.estimation.objective import Objective, concatenated, put, take, usable
+from lleest.filtering.likelihood import batch_loglik
+from lleest.model import Model
+from lleest.moments.base import Method, traced_settings
+from lleest.series import Series
+
+# Within 1% of a standard error, the Newton steps of the final check finish the work.
+_NEAR = 1e-4
+_PATIENCE = 300
+
+
+class _Chart(eqx.Module):
+    """theta = move(anchor, scale * (z - origin)), and cost = total / observations."""
+
+    anchor: Any
+    scale: Any
+    origin: Any
+    observations: Any
+
+    def theta(self, bounds: Bounds, z: Any, xp: Any = np) -> Any:
+        return bounds.move(self.anchor, self.scale * (z - self.origin), xp)
+
+
+def optax_descend(
+    objective: Objective, theta: Points, budget: Int[np.ndarray, " k"], optimizer: Any
+) -> Search:
+    width = max(objective.width // objective.members.shape[1], 1)
+    searches = []
+    for start in range(0, len(theta), width):
+        objective.report(start, len(theta))
+        index = np.minimum(np.arange(start, start + width), len(theta) - 1)
+        search = _descend_chunk(objective.select(index), theta[index], budget[index], optimizer)
+        searches.append(take(search, slice(len(theta) - start)))
+    return concatenated(searches)
+
+
+def _descend_chunk(
+    objective: Objective, theta: Points, budget: np.ndarray, optimizer: Any
+) -> Search:
+    bounds, layout = objective.parameters.bounds, objective.parameters.layout
+    first = objective(theta, fisher=True)
+    scale = natural_scale(objective, theta, first)
+    chart = _Chart(
+        theta, scale, np.where(bounds.bounded, 0, theta / scale), objective.observations()
+    )
+    here = objective(theta) if objective.many_parameters else first
+    z, current, best = chart.origin.copy(), theta.copy(), theta.copy()
+    lowest, state = here.cost.copy(), _initial_state(optimizer, layout, z)
+    iterations, improved = np.zeros(len(z), int), np.zeros(len(z), int)
+    series = jax.tree.map(lambda *x: np.stack(x), *map(objective.series.take, objective.members))
+    problem = objective.model, series, traced_settings(objective.method)
+    active = usable(first)
+    while True:
+        if here.fisher is not None:
+            near = scoring_gain(bounds, current, here) < _NEAR
+            near &= active & (here.cost <= lowest + _NEAR)
+            best[near], active = current[near], active & ~near
+        active &= iterations - improved < _PATIENCE
+        going = active & (iterations < budget)
+        if not going.any():
+            return Search(best, iterations, active)
+        gradient = here.gradient * bounds.slope(current) * scale
+        updates, state = _update(
+            optimizer, problem, layout, bounds, chart, z, here.cost, gradient, state
+        )
+        step, pending = np.nan_to_num(np.array(updates)), np.flatnonzero(going)
+        iterations[going] += 1
+        for _ in range(30):  # back away from a failure
+            trial = bounds.inside(chart.theta(bounds, z + step))[pending]
+            there = objective.select(pending)(trial)
+            fine = usable(there)
+            moved, pending = pending[fine], pending[~fine]
+            put((z, current, here), moved, (z[moved] + step[moved], trial[fine], take(there, fine)))
+            if not pending.size:
+                break
+            step[pending] /= 4
+        active[pending] = False
+        better = going & (here.cost < lowest)
+        improved = np.where(going & (here.cost < lowest - 1e-9), iterations, improved)
+        best[better], lowest[better] = current[better], here.cost[better]
+
+
+def _as_tree(layout: Layout, vector: Array) -> PyTree:
+    tree = layout.tree(vector)
+    return eqx.filter(tree, jax.tree.structure(tree).unflatten(layout.free))
+
+
+def _as_vector(tree: PyTree) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+@eqx.filter_jit
+def _initial_state(optimizer: Any, layout: Layout, z: Float[Array, "k p"]) -> Any:
+    state = jax.vmap(lambda z: optimizer.init(_as_tree(layout, z)))(z)
+    # Weak types would turn strong in the first update, and compile it twice.
+    return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), state)
+
+
+@eqx.filter_jit
+def _update(
+    optimizer: Any,
+    problem: tuple[Model, Series, Method],
+    layout: Layout,
+    bounds: Bounds,
+    *lanes: Any,
+) -> tuple[Float[Array, "k p"], Any]:
+    model, all_series, method = problem
+
+    def update(
+        series: Series, chart: _Chart, z: Array, cost: Array, gradient: Array, state: Any
+    ) -> Any:
+        def mean_cost(tree: PyTree) -> Array:  # traced only by an optimizer with a line search
+            theta = chart.theta(bounds, _as_vector(tree), jnp)
+            total = batch_loglik(model, series, layout.tree(theta), method).sum()
+            total += layout.log_prior(theta)
+            return jnp.where(jnp.isnan(total), jnp.inf, -total / chart.observations)
+
+        mean_gradient = _as_tree(layout, gradient / chart.observations)
+        updates, state = optax.with_extra_args_support(optimizer).update(
+            mean_gradient,
+            state,
+            _as_tree(layout, z),
+            value=cost / chart.observations,
+            grad=mean_gradient,
+            value_fn=mean_cost,
+        )
+        return _as_vector(updates), state
+
+    return jax.vmap(update)(all_series, *lanes)

@@ -1,0 +1,141 @@
+"""Is this point a maximum, and which parameters does it determine?"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lleest.estimation.bounds import Bounds, Points
+from lleest.estimation.descent import Matrices
+from lleest.estimation.evaluation import Evaluation
+from lleest.estimation.objective import Objective
+
+Mask = Bool[np.ndarray, "k p"]
+
+# The Hessian is a central difference of exact gradients, this many standard errors wide. That is
+# good to about seven digits, and needs no second compilation.
+_DIFFERENCE = 3e-4
+# Eigenvalues below these, in matrices of unit diagonal, are zero.
+_FISHER_ZERO, _HESSIAN_ZERO = 1e-10, 1e-8
+# A change of cost that shows a slope, over about one standard error.
+_NOTICEABLE = 1e-3
+
+
+class Verdict(NamedTuple):
+    """Both inverses are taken over the directions that the data determine.
+
+    Attributes:
+        remaining: the squared distance to the optimum in standard errors; infinite at a saddle,
+            or where a nearby point is better.
+        proposal: a step towards the optimum, as a point.
+    """
+
+    here: Evaluation
+    remaining: Float[np.ndarray, " k"]
+    proposal: Points
+    at_bound: Mask
+    unidentified: Mask
+    inverse_hessian: Matrices
+    inverse_fisher: Matrices
+
+
+def examine(objective: Objective, theta: Points) -> Verdict:
+    bounds, here = objective.parameters.bounds, objective(theta, fisher=True)
+    information = here.fisher.diagonal(axis1=1, axis2=2)
+    distance = bounds.distance(theta)
+    forgone = np.abs(here.gradient) * distance
+    at_bound = bounds.pushed_out(theta, here.gradient) & (forgone < _NOTICEABLE)
+    at_bound &= forgone > information * distance**2  # the Newton step would cross it
+
+    scale, probes, rises = _probe(objective, theta, here)
+    mirrored = np.abs(probes + theta) < 0.1 * np.abs(theta)  # as for a sign that does not matter
+    whole = np.abs(probes - theta) > 0.99 * scale
+    flat = ((np.abs(rises) < _NOTICEABLE) & whole & ~mirrored).any(0) & ~at_bound
+    interior = ~at_bound & ~flat
+    scale = scale * interior
+    outer = scale[:, :, None] * scale[:, None]
+    hessian = _hessian(objective, theta, np.minimum(_DIFFERENCE * scale, distance / 10)) * outer
+    measured = np.isfinite(hessian).all((1, 2))
+    hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
+
+    fisher = np.nan_to_num(here.fisher * outer, posinf=0, neginf=0)
+    values, vectors = np.linalg.eigh(fisher)
+    # Along a curved ridge the Hessian is zero only at the exact optimum, so Fisher's has the say.
+    curvature = np.einsum("kij,kil,klj->kj", vectors, hessian, vectors)
+    kept = vectors * ((values > _FISHER_ZERO) | (np.abs(curvature) > _NOTICEABLE))[:, None]
+    projector = kept @ kept.mT
+    values, vectors = np.linalg.eigh(projector @ hessian @ projector)
+    determined = np.abs(values) > _HESSIAN_ZERO
+    vectors = vectors * determined[:, None]
+    inverse = (vectors * np.where(determined, 1 / np.abs(values), 0)[:, None]) @ vectors.mT
+    unidentified = ((vectors**2).sum(2) < 1 - 1e-5) & ~at_bound
+    inverse_fisher = np.linalg.pinv(projector @ fisher @ projector, 1e-13, hermitian=True)
+
+    gradient = here.gradient * scale
+    newton = -(inverse @ gradient[..., None])[..., 0]
+    remaining = -(gradient * newton).sum(1) + np.where(at_bound, forgone, 0).sum(1)
+    saddle = values[:, 0] < -_HESSIAN_ZERO
+    downhill = np.where((gradient * vectors[:, :, 0]).sum(1) > 0, -1, 1) * saddle
+    step = (newton + downhill[:, None] * vectors[:, :, 0]) * scale / bounds.slope(theta)
+    step = np.where(at_bound, -10 * np.sign(here.gradient), step)
+    proposal = bounds.inside(bounds.move(theta, step))
+
+    beaten = rises.min((0, 2)) < -_NOTICEABLE
+    best = rises == rises.min((0, 2), keepdims=True)
+    neighbour = np.where(best[0], probes[0], np.where(best[1], probes[1], theta))
+    return Verdict(
+        here=here,
+        remaining=np.where(saddle | beaten | ~measured, np.inf, remaining),
+        proposal=np.where(beaten[:, None], neighbour, proposal),
+        at_bound=at_bound,
+        unidentified=unidentified,
+        inverse_hessian=inverse * outer,
+        inverse_fisher=inverse_fisher * outer,
+    )
+
+
+def _one_at_a_time(
+    objective: Objective, theta: Points, ends: np.ndarray, wanted: Mask
+) -> Evaluation:
+    """Evaluate with each wanted parameter moved alone to its two `ends`, low ends first."""
+    lanes, entries = np.nonzero(wanted)
+    points = np.stack([theta[lanes]] * 2)
+    points[:, np.arange(len(lanes)), entries] = ends[:, lanes, entries]
+    return objective.select(np.tile(lanes, 2))(np.concatenate(points))
+
+
+def _probe(objective: Objective, theta: Points, here: Evaluation) -> tuple[Points, ...]:
+    """Look about one standard error to each side: that distance, the points, and the cost's rise.
+
+    This sees plateaus and better points that derivatives cannot, and corrects the scale where the
+    Fisher matrix vanishes although the likelihood is curved, as for a standard deviation of zero.
+    """
+    bounds: Bounds = objective.parameters.bounds
+    scale = here.fisher.diagonal(axis1=1, axis2=2) ** -0.5
+    size = np.where(theta == 0, 1, np.abs(theta))
+    scale = np.where(scale < 1e30 * size, scale, size)
+    rises, pending = np.zeros((2, *theta.shape)), np.ones(theta.shape, bool)
+    for attempt in range(16):
+        scale = np.where(pending & (attempt > 0), scale / 10, scale)
+        room = 0.9 * np.stack([theta - bounds.lower, bounds.upper - theta])
+        probes = theta + np.array([-1, 1])[:, None, None] * np.minimum(scale, room)
+        costs = _one_at_a_time(objective, theta, probes, pending).cost.reshape(2, -1)
+        rises[:, pending] = costs - here.cost[np.nonzero(pending)[0]]
+        gentlest = np.where(scale <= room, rises, np.inf).min(0)
+        pending &= (gentlest > 4) & ((scale <= room).any(0) | (scale > room.max(0)))
+        if not pending.any():
+            break
+    return scale, probes, np.nan_to_num(rises, nan=np.inf)
+
+
+def _hessian(objective: Objective, theta: Points, step: Points) -> Matrices:
+    wanted = step > 0
+    hessian = np.zeros((*theta.shape, theta.shape[1]))
+    if wanted.any():
+        step = np.maximum(step, np.abs(np.spacing(theta)))
+        ends = np.stack([theta - step, theta + step])
+        result = _one_at_a_time(objective, theta, ends, wanted)
+        gradients = np.where(result.status.ok[:, None], result.gradient, np.nan)
+        low, high = np.split(gradients, 2)
+        hessian[wanted] = (high - low) / (ends[1] - ends[0])[wanted][:, None]
+    return (hessian + hessian.mT) / 2

@@ -1,0 +1,1 @@
+"""The observation update, and the scan that alternates it with a method's predictions."""

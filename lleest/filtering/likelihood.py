@@ -1,0 +1,125 @@
+"""`loglik` and `filter`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from lleest.data import Data
+from lleest.filtering.scan import run_filter
+from lleest.model import Model
+from lleest.moments.base import Method, traced_settings
+from lleest.moments.ll import LL
+from lleest.numerics.derivatives import REVERSE_COST, differentiable
+from lleest.numerics.precision import has_tracer, traceable
+from lleest.parameters import plain_values
+from lleest.series import Series, to_series
+from lleest.status import Status
+from lleest.system import System, bind
+
+
+class FilterResult(eqx.Module):
+    """The filter's moments, one row per time, with a leading axis for a batch.
+
+    An innovation is NaN where its value is missing. After a failure, `loglik` and the later rows
+    are NaN, and `status` says why.
+    """
+
+    predicted_mean: Float[Array, "*n M d"]
+    predicted_cov: Float[Array, "*n M d d"]
+    filtered_mean: Float[Array, "*n M d"]
+    filtered_cov: Float[Array, "*n M d d"]
+    innovations: Float[Array, "*n M r"]
+    innovation_cov: Float[Array, "*n M r r"]
+    loglik: Float[Array, "*n"]
+    status: Status
+
+
+@traceable
+def loglik(
+    model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
+) -> Float[Array, "*n"]:
+    """The innovation log-likelihood; shape (n,) for a batch or a list of series.
+
+    It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
+    failure, whose cause `filter` reports. `method` defaults to `LL()`.
+    """
+    return _call(_series_loglik, model, data, params, method)
+
+
+@traceable
+def filter(
+    model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
+) -> Any:
+    """Run the filter, returning a `FilterResult`, or a list of them for a list of series."""
+    result = _call(_series_filter, model, data, params, method)
+    if isinstance(data, Data):
+        return result
+
+    def member(i: int, rows: int) -> FilterResult:
+        return jax.tree.map(lambda x: x[i, :rows] if x.ndim > 1 else x[i], result)
+
+    return [member(i, len(series.times)) for i, series in enumerate(data)]
+
+
+def batch_loglik(
+    model: Model, series: Series, params: PyTree, method: Method
+) -> Float[Array, " n"]:
+    """`loglik` for arguments that are already prepared, with derivatives in `params` alone."""
+    return _compiled(_series_loglik, model, series, params, method, False)
+
+
+def _series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
+    return run_filter(system, series, method)[0].loglik()
+
+
+def _series_filter(system: System, series: Series, method: Method) -> FilterResult:
+    innovations, rows = run_filter(system, series, method, record=True)
+    status = innovations.status
+    index = jnp.arange(len(series.times))
+
+    def until_failure(name: str, values: Array) -> Array:
+        # The prediction for the row that failed helps to see why, so it stays.
+        valid = status.ok | (index < status.row + (not name.startswith("filtered")))
+        return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+
+    rows = {name: until_failure(name, values) for name, values in rows.items()}
+    return FilterResult(**rows, loglik=innovations.loglik(), status=status)
+
+
+def _call(function: Any, model: Model, data: Any, params: PyTree, method: Method | None) -> Any:
+    series = to_series(model, data)
+    method = traced_settings(LL() if method is None else method)
+    return _compiled(function, model, series, plain_values(params), method, has_tracer(series))
+
+
+@eqx.filter_jit
+def _compiled(
+    function: Callable[[System, Series, Method], Any],
+    model: Model,
+    series: Series,
+    params: PyTree,
+    method: Method,
+    data_traced: bool,
+) -> Any:
+    series = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, series)
+    system = bind(model, params, series.channels, series.interpolated)
+    outputs = 1 if function is _series_loglik else None
+
+    def one(args: Any, reverse: bool) -> Any:
+        return function(args[0].with_reverse(reverse), *args[1:])
+
+    def over_batch(run: Callable[[Any], Any], args: Any) -> Any:
+        return eqx.filter_vmap(run, in_axes=((None, args[1].batch_axes(), None),))(args)
+
+    args = system, series, method
+    if not series.is_batch:
+        return differentiable(one, args, outputs)
+    # Forward derivatives run faster around the batch than inside it; reverse ones must be inside.
+    size = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(system, eqx.is_inexact_array)))
+    if data_traced or size > REVERSE_COST:
+        return over_batch(lambda args: differentiable(one, args, outputs), args)
+    return differentiable(lambda args, _: over_batch(lambda a: one(a, False), args), args, None)

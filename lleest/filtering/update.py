@@ -1,0 +1,150 @@
+"""The observation update, one channel at a time.
+
+Conditioning on scalars needs no factorisation, skips a missing channel with a mask, and gives the
+same result as the matrix form.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lleest.moments.base import Moments
+from lleest.numerics.covariance import as_matrix, is_covariance
+from lleest.numerics.scalarize import evaluate
+from lleest.numerics.unrolled import (
+    Tensor,
+    Unrolled,
+    all_finite,
+    choose,
+    concatenate,
+    dense,
+    entrywise,
+    like,
+    outer,
+    symmetrized,
+)
+from lleest.status import Cause
+from lleest.system import Inputs, Scalar, System
+
+
+class Measurement(NamedTuple):
+    """The observation, linearised: expected + gain (x - mean) + noise."""
+
+    expected: Tensor  # (r,)
+    gain: Tensor  # (r, d)
+    noise: Tensor  # (r,) variances, or (r, r)
+
+    def covariance(self, state_cov: Tensor) -> Float[Array, "r r"]:
+        signal = symmetrized(self.gain @ state_cov @ self.gain.T)
+        return dense(signal) + as_matrix(dense(self.noise))
+
+
+class Update(NamedTuple):
+    """Each error and variance is conditional on the row's earlier channels; 0 and 1 if missing."""
+
+    moments: Moments
+    errors: Float[Array, " r"]
+    variances: Float[Array, " r"]
+    cause: Int[Array, ""]
+
+
+def linearized_measurement(system: System, t: Scalar, u: Inputs, mean: Tensor) -> Measurement:
+    def expand(x: Float[Array, " d"]) -> tuple[Array, Array, Array]:
+        def along(direction: Array) -> Array:
+            return jax.jvp(lambda x: system.observe(t, x, u), (x,), (direction,))[1]
+
+        gain = jax.vmap(along, out_axes=1)(np.eye(len(x), dtype=x.dtype))
+        return system.observe(t, x, u), gain, system.noise_cov(t, x, u)
+
+    return Measurement(*evaluate(expand, mean))
+
+
+def update(
+    moments: Moments, measurement: Measurement, values: Float[Array, " r"], scored: Bool[Array, ""]
+) -> Update:
+    d, r = len(moments.mean), len(values)
+    seen = like(moments.mean, ~jnp.isnan(values))
+    # Mask before any arithmetic, or a NaN would reach the gradient.
+    observed = choose(seen, like(moments.mean, values), 0.0)
+    expected = choose(seen, measurement.expected, 0.0)
+    gain = entrywise(_masked, seen[:, None], measurement.gain)
+    cov, noise = moments.cov, measurement.noise
+    if len(noise.shape) == 2:
+        # Correlated noise joins the state, which is then observed exactly.
+        joint = choose(seen[:, None], choose(seen[None, :], noise, 0.0), 0.0)
+        noise_valid = is_covariance(dense(joint))
+        variances, noise = joint.diagonal(), like(gain, np.zeros(r))
+        gain = concatenate([gain, like(gain, np.eye(r))], 1)
+        cov = symmetrized(_block_diagonal(cov, joint))
+    else:
+        variances = noise = choose(seen, noise, 0.0)
+        noise_valid = is_covariance(dense(noise))
+    channels = _Channel(seen, observed, observed - expected, gain, noise, variances)
+    start = Moments(like(gain, np.zeros(len(cov))), cov)
+    (shift, cov), (errors, spreads, degenerate, agrees) = _each_channel(start, channels)
+    cause = jnp.select(
+        [~all_finite(expected, gain), ~noise_valid, jnp.any(degenerate & (scored | ~agrees))],
+        [Cause.OBSERVATION_FAILED, Cause.BAD_NOISE, Cause.SINGULAR_INNOVATION],
+        0,
+    )
+    return Update(
+        Moments(moments.mean + shift[:d], symmetrized(cov[:d, :d])), errors, spreads, cause
+    )
+
+
+def _masked(seen: Any, entry: Any) -> Any:
+    return jnp.where(seen, entry, 0) if isinstance(entry, jax.Array) else entry
+
+
+def _block_diagonal(upper: Tensor, lower: Tensor) -> Tensor:
+    corner = like(upper, np.zeros((len(upper), len(lower))))
+    return concatenate([concatenate([upper, corner], 1), concatenate([corner.T, lower], 1)], 0)
+
+
+class _Channel(NamedTuple):
+    seen: Any
+    observed: Any
+    innovation: Any
+    gain: Tensor
+    added_variance: Any
+    noise_variance: Any
+
+
+def _each_channel(start: Moments, channels: _Channel) -> tuple[Moments, Any]:
+    if not isinstance(start.mean, Unrolled):
+        return jax.lax.scan(_condition, start, channels)
+    outputs = []
+    for j in range(len(channels.seen)):
+        start, output = _condition(start, _Channel(*(field[j] for field in channels)))
+        outputs.append(output)
+    return start, jax.tree.map(lambda *entries: jnp.stack(entries), *outputs)
+
+
+def _condition(moments: Moments, channel: _Channel) -> tuple[Moments, tuple[Array, ...]]:
+    shift, cov = moments
+    h, rounding = channel.gain, 16 * jnp.finfo(jnp.result_type(float)).eps
+    cross = cov @ h
+    variance = cross @ h + channel.added_variance
+    error = channel.innovation - shift @ h
+    noiseless = channel.noise_variance == 0
+    floor = jnp.where(noiseless, rounding * (abs(cov.diagonal()) @ (h * h)), 0)
+    degenerate = channel.seen & (variance <= floor)
+    used = channel.seen & ~degenerate
+    agrees = jnp.abs(error) <= rounding * jnp.abs(channel.observed)
+    error, variance = jnp.where(used, error, 0), jnp.where(used, variance, 1)
+
+    # Joseph's form in O(d^2): the second correction cancels the rounding error of the first.
+    gain = entrywise(lambda entry: jnp.where(used, entry, 0) / variance, cross)
+    first = cov - outer(gain, cross)
+    updated = symmetrized(first - outer(first @ h - gain * channel.added_variance, gain))
+    # What a noiseless channel pins down has variance 0, not a rounding error of either sign.
+    remains = entrywise(
+        lambda new, old: jnp.where(noiseless & (abs(new) < rounding * old), 0.0, 1.0),
+        updated.diagonal(),
+        cov.diagonal(),
+    )
+    updated = symmetrized(updated * outer(remains, remains))
+    return Moments(shift + gain * error, updated), (error, variance, degenerate, agrees)

@@ -1,0 +1,1 @@
+"""From an optimum to statements about the parameters."""

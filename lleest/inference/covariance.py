@@ -1,0 +1,19 @@
+"""The asymptotic covariance of the estimates."""
+
+import numpy as np
+
+from lleest.estimation.descent import Matrices
+from lleest.estimation.optimum import Verdict
+
+KINDS = ("hessian", "fisher", "sandwich")
+
+
+def covariance_of(verdict: Verdict, kind: str) -> Matrices:
+    """NaN in the row and column of a parameter that is on a bound or not identified."""
+    bread = verdict.inverse_hessian
+    if kind == "sandwich":
+        cov = bread @ verdict.here.score_spread @ bread
+    else:
+        cov = bread if kind == "hessian" else verdict.inverse_fisher
+    undefined = verdict.at_bound | verdict.unidentified
+    return np.where(undefined[:, :, None] | undefined[:, None], np.nan, (cov + cov.mT) / 2)

@@ -1,0 +1,115 @@
+"""The state space model, as the user states it."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from lleest.checks import real_array, whole_number
+from lleest.numerics.precision import has_tracer
+
+STATIONARY = "stationary"
+
+
+class Model(eqx.Module):
+    """An Itô SDE, dx = drift dt + diffusion dW, observed as observe(x) plus Gaussian noise.
+
+    Write the functions with `jax.numpy`. Each takes `(t, x, p)`, or `(t, x, p, u)` when the model
+    has inputs, and must be pure: a global it reads is frozen when it is first compiled.
+
+    Args:
+        drift: shape (d,).
+        diffusion: shape (d, m), or (d,) for independent noises. Omit it for an ODE.
+        observe: shape (r,). Omit it to observe the whole state. A nonlinear one is linearised at
+            the prediction.
+        noise_cov: the observation noise *variance*: a scalar, (r,) or (r, r), or a function.
+        initial_mean: the state's mean at `times[0]`, before that row is seen: values, a function
+            of `p`, or "stationary".
+        initial_cov: its covariance: a scalar, (d,) or (d, d), a function of `p`, or "stationary".
+            It may be singular.
+        burn_in: how many leading rows update the filter without being scored.
+        inputs: the names of measured inputs, which the functions receive as the dict `u`.
+        states, outputs: names for tables and plots.
+    """
+
+    drift: Callable[..., Any]
+    diffusion: Callable[..., Any] | None
+    observe: Callable[..., Any] | None
+    noise_cov: Any
+    initial_mean: Any
+    initial_cov: Any
+    burn_in: int = eqx.field(static=True)
+    inputs: tuple[str, ...] = eqx.field(static=True)
+    states: tuple[str, ...] | None = eqx.field(static=True)
+    outputs: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Callable[..., Any] | None = None,
+        observe: Callable[..., Any] | None = None,
+        noise_cov: Any = 0.0,
+        initial_mean: Any = None,
+        initial_cov: Any = 0.0,
+        burn_in: int = 0,
+        inputs: Sequence[str] | None = None,
+        states: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> None:
+        for name, function in (("drift", drift), ("diffusion", diffusion), ("observe", observe)):
+            if not callable(function) and (function is not None or name == "drift"):
+                raise ValueError(f"{name}: got {function!r}, wanted a function of (t, x, p)")
+        if initial_mean is None:
+            raise ValueError('initial_mean: wanted values, a function of p, or "stationary"')
+        self.drift, self.diffusion, self.observe = drift, diffusion, observe
+        self.noise_cov = _values_or_function("noise_cov", noise_cov)
+        self.initial_mean = _values_or_function("initial_mean", initial_mean)
+        self.initial_cov = _values_or_function("initial_cov", initial_cov)
+        self.burn_in = whole_number("burn_in", burn_in, least=0)
+        self.inputs = _names("inputs", inputs) or ()
+        self.states = _names("states", states)
+        self.outputs = _names("outputs", outputs)
+
+
+def _names(argument: str, names: Sequence[str] | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    listed = (names,) if isinstance(names, str) or not np.iterable(names) else tuple(names)
+    if not all(isinstance(name, str) for name in listed) or len(set(listed)) < len(listed):
+        raise ValueError(f"{argument}: got {names!r}, wanted distinct names")
+    return listed
+
+
+def _values_or_function(name: str, given: Any) -> Any:
+    if callable(given):
+        return given
+    if isinstance(given, str):
+        if given == STATIONARY and name != "noise_cov":
+            return given
+        other = "" if name == "noise_cov" else ' or "stationary"'
+        raise ValueError(f"{name}: got {given!r}, wanted numbers or a function{other}")
+    values = real_array(name, given)
+    is_mean = name == "initial_mean"
+    if values.size == 0 or values.ndim > (1 if is_mean else 2) or len(set(values.shape)) > 1:
+        wanted = "a vector" if is_mean else "a scalar, a vector or a square matrix"
+        raise ValueError(f"{name}: got shape {values.shape}, wanted {wanted}")
+    if not has_tracer(values):
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name}: got {values}, wanted finite numbers")
+        if not is_mean:
+            _check_covariance(name, values)
+    return values
+
+
+def _check_covariance(name: str, values: np.ndarray) -> None:
+    variances = values.diagonal() if values.ndim == 2 else values
+    if (variances < 0).any():
+        raise ValueError(f"{name}: got a variance of {variances.min():g}, wanted none below 0")
+    if values.ndim == 2:
+        scale = np.sqrt(np.where(variances > 0, variances, 1e-100))
+        correlation = values / np.outer(scale, scale)
+        if np.abs(correlation - correlation.T).max() > 1e-6:
+            raise ValueError(f"{name}: got {values.tolist()}, wanted a symmetric matrix")
+        if np.linalg.eigvalsh(correlation)[0] < -1e-6:
+            raise ValueError(f"{name}: got {values.tolist()}, wanted it positive semi-definite")

@@ -1,0 +1,87 @@
+"""Let every JAX transformation differentiate code whose loops support one mode at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
+
+Tree = TypeVar("Tree")
+
+# Reverse mode replays its loops, and costs about as much as this many forward directions.
+REVERSE_COST = 16
+
+
+def differentiable(function: Callable[[Tree, bool], Any], args: Tree, outputs: int | None) -> Any:
+    """`function(args, reverse)`, with derivatives of any order in any mode.
+
+    Its Jacobian is formed in whichever mode is cheaper for `outputs` real outputs (None: forward),
+    so `jax.grad` over a few parameters runs in forward mode.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(leaves: list[Array], reverse: bool) -> Any:
+        return function(eqx.combine(structure.unflatten(leaves), static), reverse)
+
+    return _through_jacobian(flat, outputs)(leaves)
+
+
+def _through_jacobian(function: Callable[..., Any], outputs: int | None) -> Callable[..., Any]:
+    @jax.custom_jvp
+    def call(leaves: list[Array]) -> Any:
+        return function(leaves, False)
+
+    @partial(call.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> Any:
+        moving = {
+            i: tangent
+            for i, tangent in enumerate(tangents[0])
+            if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        }
+        inputs = sum(tangent.size for tangent in moving.values())
+        reverse = outputs is not None and inputs > REVERSE_COST * outputs
+
+        def with_jacobian(leaves: list[Array], _: bool) -> Any:
+            def real_outputs(chosen: dict[int, Array]) -> Any:
+                result = function([chosen.get(i, leaf) for i, leaf in enumerate(leaves)], reverse)
+                return jax.tree.leaves(eqx.filter(result, eqx.is_inexact_array)), result
+
+            transform = jax.jacrev if reverse else jax.jacfwd
+            return transform(real_outputs, has_aux=True)({i: leaves[i] for i in moving})
+
+        jacobians, result = _through_jacobian(with_jacobian, None)(primals[0])
+        remaining = iter(jacobians)
+
+        def tangent_of(leaf: Array) -> Any:
+            if not eqx.is_inexact_array(leaf):
+                return np.zeros(leaf.shape, jax.dtypes.float0)
+            blocks = next(remaining)
+            terms = (jnp.tensordot(blocks[i], t, t.ndim) for i, t in moving.items())
+            return sum(terms, jnp.zeros_like(leaf))
+
+        return result, jax.tree.map(tangent_of, result)
+
+    return call
+
+
+def gated(active: Bool[Array, ""], tree: Tree) -> Tree:
+    """`tree`, through which no derivative flows unless `active`: not even a NaN."""
+
+    def gate(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf):
+            return jnp.where(active, leaf, jax.lax.stop_gradient(leaf))
+        return leaf
+
+    return jax.tree.map(gate, tree)
+
+
+def frozen(tree: Tree) -> Tree:
+    """`stop_gradient` that leaves constants as they are, so that they still fold."""
+    stop = jax.lax.stop_gradient
+    return jax.tree.map(lambda x: stop(x) if isinstance(x, jax.core.Tracer) else x, tree)

@@ -1,0 +1,53 @@
+"""Float64 on concrete values; the caller's precision under the caller's transformations."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+Args = ParamSpec("Args")
+Result = TypeVar("Result")
+
+
+def has_tracer(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def under_transformation() -> bool:
+    # Arguments cannot tell: a model's functions may close over tracers.
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current != get_opaque_trace_state())
+
+
+@functools.cache
+def warn_of_float32() -> None:
+    warnings.warn(
+        "lleest is running in float32 under your jit, grad or vmap, where likelihoods keep few "
+        'digits. To turn float64 on, start with: jax.config.update("jax_enable_x64", True)',
+        stacklevel=3,
+    )
+
+
+def to_numpy(tree: Result) -> Result:
+    """Writable NumPy arrays for JAX arrays, and NumPy scalars for those with no axis."""
+    return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+
+def traceable(function: Callable[Args, Result]) -> Callable[Args, Result]:
+    """Apply the precision rule to a public function."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        if under_transformation():
+            if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+                warn_of_float32()
+            return function(*args, **kwargs)
+        with jax.enable_x64(True):
+            return to_numpy(function(*args, **kwargs))
+
+    return wrapper

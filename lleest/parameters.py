@@ -1,0 +1,104 @@
+"""Parameters: any pytree of numbers, with `Param` where there is more to say."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from lleest.checks import real_array
+from lleest.numerics.precision import has_tracer
+
+
+class Param(eqx.Module):
+    """A starting value, with what `fit` should know about it.
+
+    Args:
+        value: a number or an array.
+        lower, upper: bounds, which broadcast against `value`.
+        fixed: hold the value instead of estimating it.
+        prior: its log-density, as a JAX function of the value or an object with `log_prob`.
+            `fit` then maximises the posterior.
+    """
+
+    value: Any
+    lower: Any
+    upper: Any
+    fixed: bool = eqx.field(static=True)
+    prior: Callable[..., Any] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        value: Any,
+        lower: Any = None,
+        upper: Any = None,
+        fixed: bool = False,
+        prior: Any = None,
+    ) -> None:
+        self.value = real_array("value", value)[()]
+        self.lower = _bound("lower", lower, self.value.shape)
+        self.upper = _bound("upper", upper, self.value.shape)
+        if not isinstance(fixed, bool | np.bool_):
+            raise ValueError(f"fixed: got {fixed!r}, wanted True or False")
+        self.fixed = bool(fixed)
+        self.prior = getattr(prior, "log_prob", prior)
+        if self.prior is not None and not callable(self.prior):
+            raise ValueError(f"prior: got {prior!r}, wanted a function giving the log-density")
+
+
+def _bound(name: str, bound: Any, shape: tuple[int, ...]) -> Any:
+    if bound is None:
+        return None
+    array = real_array(name, bound)
+    if not has_tracer(array) and np.isnan(array).any():
+        raise ValueError(f"{name}: got NaN, wanted a number or None")
+    try:
+        fits = np.broadcast_shapes(array.shape, shape) == shape
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(f"{name}: got shape {array.shape}, wanted the value's shape {shape}")
+    return array[()]
+
+
+def is_param(node: Any) -> bool:
+    return isinstance(node, Param)
+
+
+def path_name(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "p"
+
+
+def as_params(params: PyTree) -> PyTree:
+    """The tree with a `Param` for every number. Other leaves, such as activations, are kept.
+
+    Integers count as numbers, except inside an equinox module, where they are sizes or indices.
+    """
+
+    def wrap(leaf: Any, integers: bool) -> Any:
+        if is_param(leaf) or not (eqx.is_array(leaf) or isinstance(leaf, numbers.Real)):
+            return leaf
+        dtype = leaf.dtype if eqx.is_array(leaf) else np.asarray(leaf).dtype
+        is_number = jnp.issubdtype(dtype, jnp.floating) or (
+            integers and jnp.issubdtype(dtype, jnp.integer)
+        )
+        return Param(leaf) if is_number else leaf
+
+    def wrap_node(node: Any) -> Any:
+        if isinstance(node, eqx.Module):
+            return jax.tree.map(lambda leaf: wrap(leaf, False), node, is_leaf=is_param)
+        return wrap(node, True)
+
+    if hasattr(params, "to_dict"):  # a pandas Series
+        params = params.to_dict()
+    return jax.tree.map(wrap_node, params, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def plain_values(params: PyTree) -> PyTree:
+    """The tree as the model's functions see it."""
+    unwrap = lambda node: node.value if is_param(node) else node  # noqa: E731
+    return jax.tree.map(unwrap, as_params(params), is_leaf=is_param)

@@ -1,0 +1,102 @@
+"""Data laid out for a scan: gaps precomputed, and series of different lengths padded."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lleest.data import Data
+from lleest.model import Model
+from lleest.numerics.precision import has_tracer
+
+
+class Series(eqx.Module):
+    """One series or a batch. In a batch, a field without the leading axis is shared.
+
+    Attributes:
+        gaps: the time since the row before; 0 for the first row and for padding. Taken in float64
+            where possible, so that float32 does not lose the gaps between large times.
+        present: false for padding.
+    """
+
+    times: Float[Array, "*n M"]
+    gaps: Float[Array, "*n M"]
+    present: Bool[Array, "*n M"]
+    values: Float[Array, "*n M r"]
+    inputs: dict[str, Float[Array, "*n M"]]
+    interpolated: bool = eqx.field(static=True)
+
+    @property
+    def is_batch(self) -> bool:
+        return self.values.ndim == 3
+
+    @property
+    def count(self) -> int:
+        return len(self.values) if self.is_batch else 1
+
+    @property
+    def channels(self) -> int:
+        return self.values.shape[-1]
+
+    def batch_axes(self) -> "Series":
+        """The `in_axes` that map over the batch."""
+        return jax.tree.map(lambda leaf: 0 if self._is_batched(leaf) else None, self)
+
+    def take(self, index: Any) -> "Series":
+        return jax.tree.map(lambda leaf: leaf[index] if self._is_batched(leaf) else leaf, self)
+
+    def as_batch(self) -> "Series":
+        return self if self.is_batch else eqx.tree_at(lambda s: s.values, self, self.values[None])
+
+    def _is_batched(self, leaf: Any) -> bool:
+        return leaf.ndim == (3 if leaf is self.values else 2)
+
+
+def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
+    if not isinstance(model, Model):
+        raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
+    if isinstance(data, Data):
+        return _from_data(model, data)
+    if not isinstance(data, list | tuple) or not data or not all(isinstance(d, Data) for d in data):
+        raise ValueError(f"data: got {type(data).__name__}, wanted a Data or a list of them")
+    members = [_from_data(model, member) for member in data]
+    for i, member in enumerate(members):
+        if member.is_batch:
+            raise ValueError(f"data[{i}]: got a batch, wanted one series in each entry of a list")
+        if (member.channels, member.interpolated) != (members[0].channels, members[0].interpolated):
+            raise ValueError(f"data[{i}]: wanted the channels and the hold of data[0]")
+    rows = max(len(member.times) for member in members)
+    xp: Any = jnp if has_tracer(members) else np
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *(_padded(m, rows, xp) for m in members))
+
+
+def _from_data(model: Model, data: Data) -> Series:
+    missing = [name for name in model.inputs if name not in data.inputs]
+    if missing:
+        raise ValueError(f"inputs: got {list(data.inputs)}, but the model also needs {missing}")
+    xp: Any = jnp if has_tracer(data.times) else np
+    times = xp.asarray(data.times, dtype=float)
+    return Series(
+        times=times,
+        gaps=xp.diff(times, prepend=times[..., :1]),
+        present=np.ones(times.shape, bool),
+        values=data.values,
+        inputs={name: data.inputs[name] for name in model.inputs},
+        interpolated=data.hold == "linear" and bool(model.inputs),
+    )
+
+
+def _padded(series: Series, rows: int, xp: Any) -> Series:
+    extra = (0, rows - len(series.times))
+    return Series(
+        times=xp.pad(series.times, extra, mode="edge"),
+        gaps=xp.pad(series.gaps, extra),
+        present=np.pad(series.present, extra),
+        values=xp.pad(series.values, (extra, (0, 0)), constant_values=np.nan),
+        inputs={name: xp.pad(u, extra, mode="edge") for name, u in series.inputs.items()},
+        interpolated=series.interpolated,
+    )

@@ -1,0 +1,143 @@
+"""Numerical failure as data: the first cause, where it struck, and a remedy."""
+
+from enum import IntEnum
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from lleest.numerics.precision import has_tracer
+
+
+class Cause(IntEnum):
+    OK = 0
+    BAD_DATA = 1
+    BAD_INITIAL_STATE = 2
+    NO_STATIONARY_STATE = 3
+    PREDICTION_FAILED = 4
+    OBSERVATION_FAILED = 5
+    BAD_NOISE = 6
+    SINGULAR_INNOVATION = 7
+    GRADIENT_NOT_FINITE = 8
+    ITERATION_LIMIT = 9
+    NOT_AN_OPTIMUM = 10
+    NO_OBSERVATIONS = 11
+
+
+_EXPLANATIONS = {
+    Cause.NO_OBSERVATIONS: (
+        "the series has no value to score",
+        "Every value is missing, or lies within burn_in.",
+    ),
+    Cause.BAD_DATA: (
+        "the times do not increase, or an input is not finite",
+        "Sort the rows and fill the inputs.",
+    ),
+    Cause.BAD_INITIAL_STATE: (
+        "the initial mean is not finite, or the initial covariance is not positive semi-definite",
+        "Check initial_mean and initial_cov, and bound the parameters they use.",
+    ),
+    Cause.NO_STATIONARY_STATE: (
+        "no stable stationary state was found",
+        "Bound the parameters so that the model is stable, or give the initial state as numbers.",
+    ),
+    Cause.PREDICTION_FAILED: (
+        "the predicted mean or covariance is not finite",
+        "The state blew up, or left the domain of a function such as sqrt or log. Take more "
+        "steps, bound the parameters, or transform the state.",
+    ),
+    Cause.OBSERVATION_FAILED: (
+        "observe or its derivative is not finite at the prediction",
+        "Keep the state inside the domain of observe, for example by modelling its logarithm.",
+    ),
+    Cause.BAD_NOISE: (
+        "noise_cov is not a finite, positive semi-definite covariance",
+        "Return variances (squares), or bound the parameters they use.",
+    ),
+    Cause.SINGULAR_INNOVATION: (
+        "the innovation variance is zero, so the observation has no density",
+        "Make noise_cov or initial_cov positive. If the first row is the known initial state, "
+        "set burn_in=1.",
+    ),
+    Cause.GRADIENT_NOT_FINITE: (
+        "the gradient of the log-likelihood is not finite",
+        "Start away from points where the model has no derivative, such as sqrt(0).",
+    ),
+    Cause.ITERATION_LIMIT: (
+        "the optimizer reached its iteration limit",
+        "Raise max_iterations, or start again from fit.params.",
+    ),
+    Cause.NOT_AN_OPTIMUM: (
+        "the optimizer stopped at a point that is not a maximum",
+        "Try other starting values, or bound the parameters to where the model is smooth and "
+        "finite.",
+    ),
+}
+
+
+class Status(eqx.Module):
+    """How a computation ended. For a batch each field has a leading axis, and `status[i]` picks.
+
+    Attributes:
+        code: 0 for success, or the number of the first cause of failure.
+        row: the row of the data at which it struck, counted from 0; -1 if there is none.
+        time: the time of that row; NaN if there is none.
+        series: which series failed, when several share one fit; otherwise -1.
+    """
+
+    code: Int[ArrayLike, "*batch"]
+    row: Int[ArrayLike, "*batch"]
+    time: Float[ArrayLike, "*batch"]
+    series: Int[ArrayLike, "*batch"]
+
+    @property
+    def ok(self) -> Bool[ArrayLike, "*batch"]:
+        return self.code == int(Cause.OK)
+
+    @property
+    def name(self) -> Any:
+        """The cause in a word, such as "ok" or "singular_innovation"; an array for a batch."""
+        names = np.array([cause.name.lower() for cause in Cause])[np.asarray(self.code)]
+        return names if names.ndim else str(names)
+
+    @property
+    def message(self) -> str:
+        """The cause, its place and a remedy; for a batch, those of the first few failures."""
+        if np.ndim(self.code):
+            return self._batch_message()
+        code, row, time, series = (np.asarray(field).item() for field in self._fields())
+        if code == Cause.OK:
+            return "ok"
+        problem, remedy = _EXPLANATIONS[Cause(code)]
+        place = f" in series {series}" if series >= 0 else ""
+        place += f" at row {row} (time {time:.12g})" if row >= 0 else ""
+        return f"{self.name}{place}: {problem}. {remedy}"
+
+    def _batch_message(self, shown: int = 5) -> str:
+        failed = np.argwhere(~np.asarray(self.ok))
+        total = np.size(self.code)
+        lines = [f"{total - len(failed)} of {total} ok"]
+        for index in failed[:shown]:
+            lines.append(f"series {', '.join(map(str, index))}: {self[tuple(index)].message}")
+        if len(failed) > shown:
+            lines.append(f"and {len(failed) - shown} more")
+        return "\n".join(lines)
+
+    def _fields(self) -> tuple[Any, ...]:
+        return self.code, self.row, self.time, self.series
+
+    def __getitem__(self, index: Any) -> "Status":
+        return Status(*(field[index] for field in self._fields()))
+
+    def __len__(self) -> int:
+        return len(self._fields()[0])
+
+    def __bool__(self) -> bool:
+        return bool(np.all(self.ok))
+
+    def __str__(self) -> str:
+        return "traced" if has_tracer(self) else self.message
+
+    def __repr__(self) -> str:
+        return f"Status({self})"
