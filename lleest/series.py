@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from lleest.data import Data
 from lleest.model import Model
-from lleest.numerics.precision import has_tracer
+from lleest.numerics.precision import AnyArray, has_tracer
 
 
 class Series(eqx.Module):
@@ -25,7 +25,7 @@ class Series(eqx.Module):
 
     times: Float[Array, "*n M"]
     gaps: Float[Array, "*n M"]
-    present: Bool[Array, "*n M"]
+    present: Bool[AnyArray, "*n M"]
     values: Float[Array, "*n M r"]
     inputs: dict[str, Float[Array, "*n M"]]
     interpolated: bool = eqx.field(static=True)

@@ -18,7 +18,7 @@ from lleest.moments.base import Gap, Moments, gaps_of, traced_settings, typical_
 from lleest.moments.initial import initial_moments
 from lleest.moments.ll import LL, ll_step
 from lleest.numerics.covariance import is_covariance, lower_root
-from lleest.numerics.derivatives import differentiable
+from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.loops import repeat
 from lleest.numerics.precision import has_tracer, traceable
 from lleest.numerics.scalarize import evaluate
@@ -100,10 +100,10 @@ def _report(status: Status) -> None:
 def _paths(
     model: Model, series: Series, params: PyTree, grid: LL, scheme: str, key: PRNGKeyArray
 ) -> tuple[Float[Array, "n M r"], Float[Array, "n M d"], Status]:
-    def run(args: Any, _: bool) -> Any:
+    def run(args: Any, mode: Mode) -> Any:
         system, series, grid, key = args
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(series.count))
-        path = lambda series, key: _path(system, series, grid, scheme, key)  # noqa: E731
+        path = lambda series, key: _path(system.for_mode(mode), series, grid, scheme, key)  # noqa: E731
         return eqx.filter_vmap(path, in_axes=(series.batch_axes(), 0))(series, keys)
 
     system = bind(model, params, None, series.interpolated)
@@ -122,7 +122,7 @@ def _path(
         steps = _DEFAULT_STEPS[scheme] * typical_gaps_in(gaps.length)
     take_step = _ll_step if scheme == "ll" else _euler_step
 
-    def row(x: Tensor, fields: Any) -> tuple[Tensor, tuple[Array, Array, Array]]:
+    def row(x: Tensor, fields: Any) -> tuple[Tensor, Any]:
         gap, count, t, u, key = fields
         path_key, noise_key = jax.random.split(key)
         h = gap.length / count

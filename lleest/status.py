@@ -5,9 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
-from lleest.numerics.precision import has_tracer
+from lleest.numerics.precision import AnyArray, has_tracer
 
 
 class Cause(IntEnum):
@@ -86,13 +86,13 @@ class Status(eqx.Module):
         series: which series failed, when several share one fit; otherwise -1.
     """
 
-    code: Int[ArrayLike, "*batch"]
-    row: Int[ArrayLike, "*batch"]
-    time: Float[ArrayLike, "*batch"]
-    series: Int[ArrayLike, "*batch"]
+    code: Int[AnyArray, "*batch"]
+    row: Int[AnyArray, "*batch"]
+    time: Float[AnyArray, "*batch"]
+    series: Int[AnyArray, "*batch"]
 
     @property
-    def ok(self) -> Bool[ArrayLike, "*batch"]:
+    def ok(self) -> Bool[AnyArray, "*batch"]:
         return self.code == int(Cause.OK)
 
     @property

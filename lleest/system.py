@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from lleest.model import Model
 from lleest.numerics.dependence import Dependence, dependence
+from lleest.numerics.derivatives import Mode
 from lleest.numerics.scalarize import scalarize
 from lleest.numerics.unrolled import Tensor, Unrolled, is_zero
 
@@ -39,7 +40,7 @@ class System(eqx.Module):
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
-        reverse: loops must support reverse-mode derivatives instead of forward ones.
+        mode: which derivatives will be taken.
     """
 
     params: PyTree
@@ -52,7 +53,7 @@ class System(eqx.Module):
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
     noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)
-    reverse: bool = eqx.field(static=True, default=False)
+    mode: Mode = eqx.field(static=True, default=Mode.FAST)
 
     def _call(self, name: str, *args: Any) -> Array:
         part = self.parts[name]
@@ -94,8 +95,12 @@ class System(eqx.Module):
         """`array` in the representation that this system computes with."""
         return Unrolled(array) if self.unrolled else jnp.asarray(array)
 
-    def with_reverse(self, reverse: bool) -> "System":
-        return dataclasses.replace(self, reverse=reverse)
+    @property
+    def reverse(self) -> bool:
+        return self.mode is Mode.REVERSE
+
+    def for_mode(self, mode: Mode) -> "System":
+        return dataclasses.replace(self, mode=mode)
 
 
 def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool) -> System:

@@ -2,7 +2,8 @@
 
 Both solve with the Fisher matrix at the current point, which makes them indifferent to the scales
 of parameters, data and time. BFGS corrects that matrix with the last few steps, and so does not
-crawl where it is a poor stand-in for the Hessian. With many parameters a diagonal takes its place.
+crawl where it is a poor stand-in for the Hessian. With many parameters, or with a network
+whose units would saturate under such bold steps, a diagonal takes its place.
 """
 
 from collections.abc import Callable
@@ -51,12 +52,12 @@ def descend(
 ) -> Search:
     """Step until the predicted gain is below `tolerance`, or nothing more can be gained."""
     bounds, (k, p) = objective.parameters.bounds, theta.shape
-    diagonal = objective.many_parameters and bfgs
+    diagonal = bfgs and (objective.many_parameters or objective.parameters.is_weight.any())
     memory = 20 if diagonal else min(p + 1, 8) * bfgs
     first = objective(theta, fisher=True)
     lanes = _Lanes(
         theta=theta.copy(),
-        here=first._replace(fisher=None, score_spread=None) if diagonal else first,
+        here=_without_matrices(first) if diagonal else first,
         steps=np.zeros((k, memory, p)),
         changes=np.zeros((k, memory, p)),
         length=np.ones(k),
@@ -78,8 +79,13 @@ def descend(
             step = direction * state.length[:, None]
             trial = bounds.inside(bounds.move(state.theta, step))
             there = objective.select(active)(trial, fisher=not diagonal)
+            there = _without_matrices(there) if diagonal else there
             put(lanes, active, _judged(bounds, state, step, trial, there))
     return Search(lanes.theta, lanes.iterations, exhausted)
+
+
+def _without_matrices(evaluation: Evaluation) -> Evaluation:
+    return evaluation._replace(fisher=None, score_spread=None)
 
 
 def _scoring_solver(
@@ -87,12 +93,12 @@ def _scoring_solver(
     theta: Points,
     here: Evaluation,
     damping: np.ndarray | float,
-    inward: bool = True,
+    barriers: np.ndarray | None = None,
 ) -> Callable[[Points], Points]:
-    """Solves with the Fisher matrix in step coordinates, damped near bounds as Coleman and Li do."""
+    """Solves with the Fisher matrix in step coordinates, damped at bounds (Coleman and Li)."""
     slope = bounds.slope(theta)
-    held = bounds.bounded if inward else bounds.pushed_out(theta, here.gradient)
-    barrier = held * np.abs(here.gradient * slope) / _LOG_STEP
+    barriers = bounds.bounded if barriers is None else barriers
+    barrier = barriers * np.abs(here.gradient * slope) / _LOG_STEP
     identity = np.eye(theta.shape[1])
     matrix = here.fisher * slope[:, :, None] * slope[:, None] + barrier[:, None] * identity
     size = np.sqrt(matrix.diagonal(axis1=1, axis2=2))
@@ -102,10 +108,16 @@ def _scoring_solver(
     return lambda vector: unit * np.linalg.solve(correlation, (unit * vector)[..., None])[..., 0]
 
 
-def scoring_gain(bounds: Bounds, theta: Points, here: Evaluation) -> Float[np.ndarray, " k"]:
-    """The squared distance to the optimum in standard errors, as the Fisher matrix sees it."""
+def scoring_gain(
+    bounds: Bounds, theta: Points, here: Evaluation, discount: float = 1
+) -> Float[np.ndarray, " k"]:
+    """The squared distance to the optimum in standard errors, as the Fisher matrix sees it.
+
+    What is left to gain by running into a bound is divided by `discount`.
+    """
+    barriers = discount * bounds.pushed_out(theta, here.gradient)
     gradient = here.gradient * bounds.slope(theta)
-    return _dot(gradient, _scoring_solver(bounds, theta, here, 0.0, inward=False)(gradient))
+    return _dot(gradient, _scoring_solver(bounds, theta, here, 0.0, barriers)(gradient))
 
 
 def natural_scale(objective: Objective, theta: Points, here: Evaluation) -> Points:

@@ -12,6 +12,8 @@ from lleest.estimation.layout import Layout
 from lleest.filtering.scan import Innovations, run_filter
 from lleest.model import Model
 from lleest.moments.base import Method
+from lleest.numerics.derivatives import Mode
+from lleest.numerics.precision import AnyArray
 from lleest.series import Series
 from lleest.status import Status
 from lleest.system import bind
@@ -33,13 +35,14 @@ def evaluate_chunk(
     series: Series,
     layout: Layout,
     method: Method,
-    theta: Float[Array, "k p"],
+    theta: Float[AnyArray, "k p"],
     reverse: bool,
 ) -> Evaluation:
     system = bind(model, layout.template, series.channels, series.interpolated)
+    mode = Mode.REVERSE if reverse else Mode.FAST
 
     def innovations(theta: Float[Array, " p"], series: Series) -> Innovations:
-        here = dataclasses.replace(system, params=layout.tree(theta), reverse=reverse)
+        here = dataclasses.replace(system, params=layout.tree(theta), mode=mode)
         return run_filter(here, series, method)[0]
 
     def over_lanes(function: Any, theta: Array) -> Any:
@@ -81,7 +84,7 @@ def evaluate_chunk(
 
 
 @eqx.filter_jit
-def prior_terms(layout: Layout, theta: Float[Array, "k p"]) -> tuple[Array, Array, Array]:
+def prior_terms(layout: Layout, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:
     """The priors' part of the cost, of its gradient, and of the curvature that guides steps."""
 
     def terms(theta: Array) -> tuple[Array, Array, Array]:

@@ -31,7 +31,7 @@ class Layout(eqx.Module):
                 start += leaf.size
             elif eqx.is_inexact_array(leaf):
                 leaves[i] = fixed(leaf)
-        return structure.unflatten(leaves)
+        return jax.tree.unflatten(structure, leaves)
 
     @property
     def has_priors(self) -> bool:
@@ -50,7 +50,7 @@ class FreeParameters(NamedTuple):
     names: tuple[str, ...]
     start: Float[np.ndarray, " p"]
     bounds: Bounds
-    is_weight: Bool[np.ndarray, " p"]  # an entry of an array inside an equinox module
+    is_weight: Bool[np.ndarray, " p"]  # part of an `equinox.nn` layer
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -61,6 +61,8 @@ def free_parameters(params: PyTree) -> FreeParameters:
     tree = as_params(params)
     names: list[str] = []
     columns, free, priors = [], [], []
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=_is_network)
+    networks = [path for path, node in nodes if _is_network(node)]
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_param):
         if is_param(leaf):
             labels = entry_names(path_name(path), leaf.value.shape)
@@ -68,14 +70,18 @@ def free_parameters(params: PyTree) -> FreeParameters:
         free.append(is_param(leaf) and not leaf.fixed)
         priors.append(leaf.prior if free[-1] else None)
         if free[-1]:
-            in_module = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
+            in_network = any(path[: len(prefix)] == prefix for prefix in networks)
             names += labels
-            columns.append([*checked, np.full(len(labels), in_module and leaf.value.ndim > 0)])
+            columns.append([*checked, np.full(len(labels), in_network)])
     if not names:
         raise ValueError("params: got no free parameter, wanted at least one number to estimate")
     start, lower, upper, is_weight = map(np.concatenate, zip(*columns, strict=True))
     layout = Layout(plain_values(tree), tuple(free), tuple(priors))
     return FreeParameters(layout, tuple(names), start, Bounds(lower, upper), is_weight)
+
+
+def _is_network(node: Any) -> bool:
+    return type(node).__module__.startswith("equinox.nn")
 
 
 def _checked_entries(labels: list[str], param: Param) -> list[np.ndarray]:

@@ -103,7 +103,7 @@ def _unexamined(objective: Objective, theta: Points) -> Verdict:
 
 
 def _towards(objective: Objective, theta: Points, verdict: Verdict) -> tuple[Points, np.ndarray]:
-    """Backtrack from the proposal to a point that is no worse. The gain is -inf if there is none."""
+    """Backtrack from the proposal to a point that is no worse. The gain is -inf if none is."""
     bounds, cost = objective.parameters.bounds, verdict.here.cost
     step = bounds.step_between(theta, verdict.proposal)
     # A short Newton step gains less than rounding can hide.

@@ -24,6 +24,8 @@ from lleest.series import Series
 
 # Within 1% of a standard error, the Newton steps of the final check finish the work.
 _NEAR = 1e-4
+# A bound lies infinitely far away in these coordinates, so that last stretch is left earlier.
+_BOUND_DISCOUNT = 500
 _PATIENCE = 300
 
 
@@ -70,7 +72,7 @@ def _descend_chunk(
     active = usable(first)
     while True:
         if here.fisher is not None:
-            near = scoring_gain(bounds, current, here) < _NEAR
+            near = scoring_gain(bounds, current, here, _BOUND_DISCOUNT) < _NEAR
             near &= active & (here.cost <= lowest + _NEAR)
             best[near], active = current[near], active & ~near
         active &= iterations - improved < _PATIENCE
@@ -100,7 +102,7 @@ def _descend_chunk(
 
 def _as_tree(layout: Layout, vector: Array) -> PyTree:
     tree = layout.tree(vector)
-    return eqx.filter(tree, jax.tree.structure(tree).unflatten(layout.free))
+    return eqx.filter(tree, jax.tree.unflatten(jax.tree.structure(tree), layout.free))
 
 
 def _as_vector(tree: PyTree) -> Array:

@@ -19,6 +19,7 @@ _DIFFERENCE = 3e-4
 _FISHER_ZERO, _HESSIAN_ZERO = 1e-10, 1e-8
 # A change of cost that shows a slope, over about one standard error.
 _NOTICEABLE = 1e-3
+_NEAR_BOUND = 0.05
 
 
 class Verdict(NamedTuple):
@@ -44,7 +45,7 @@ def examine(objective: Objective, theta: Points) -> Verdict:
     information = here.fisher.diagonal(axis1=1, axis2=2)
     distance = bounds.distance(theta)
     forgone = np.abs(here.gradient) * distance
-    at_bound = bounds.pushed_out(theta, here.gradient) & (forgone < _NOTICEABLE)
+    at_bound = bounds.pushed_out(theta, here.gradient) & (forgone < _NEAR_BOUND)
     at_bound &= forgone > information * distance**2  # the Newton step would cross it
 
     scale, probes, rises = _probe(objective, theta, here)

@@ -13,7 +13,7 @@ from lleest.filtering.scan import run_filter
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
-from lleest.numerics.derivatives import REVERSE_COST, differentiable
+from lleest.numerics.derivatives import REVERSE_COST, Mode, differentiable
 from lleest.numerics.precision import has_tracer, traceable
 from lleest.parameters import plain_values
 from lleest.series import Series, to_series
@@ -109,8 +109,8 @@ def _compiled(
     system = bind(model, params, series.channels, series.interpolated)
     outputs = 1 if function is _series_loglik else None
 
-    def one(args: Any, reverse: bool) -> Any:
-        return function(args[0].with_reverse(reverse), *args[1:])
+    def one(args: Any, mode: Mode) -> Any:
+        return function(args[0].for_mode(mode), *args[1:])
 
     def over_batch(run: Callable[[Any], Any], args: Any) -> Any:
         return eqx.filter_vmap(run, in_axes=((None, args[1].batch_axes(), None),))(args)
@@ -122,4 +122,4 @@ def _compiled(
     size = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(system, eqx.is_inexact_array)))
     if data_traced or size > REVERSE_COST:
         return over_batch(lambda args: differentiable(one, args, outputs), args)
-    return differentiable(lambda args, _: over_batch(lambda a: one(a, False), args), args, None)
+    return differentiable(lambda args, mode: over_batch(lambda a: one(a, mode), args), args, None)

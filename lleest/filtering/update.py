@@ -53,7 +53,7 @@ class Update(NamedTuple):
 
 def linearized_measurement(system: System, t: Scalar, u: Inputs, mean: Tensor) -> Measurement:
     def expand(x: Float[Array, " d"]) -> tuple[Array, Array, Array]:
-        def along(direction: Array) -> Array:
+        def along(direction: Any) -> Array:
             return jax.jvp(lambda x: system.observe(t, x, u), (x,), (direction,))[1]
 
         gain = jax.vmap(along, out_axes=1)(np.eye(len(x), dtype=x.dtype))
@@ -140,9 +140,9 @@ def _condition(moments: Moments, channel: _Channel) -> tuple[Moments, tuple[Arra
     gain = entrywise(lambda entry: jnp.where(used, entry, 0) / variance, cross)
     first = cov - outer(gain, cross)
     updated = symmetrized(first - outer(first @ h - gain * channel.added_variance, gain))
-    # What a noiseless channel pins down has variance 0, not a rounding error of either sign.
+    # What a channel pins down has variance 0, not a rounding error of either sign.
     remains = entrywise(
-        lambda new, old: jnp.where(noiseless & (abs(new) < rounding * old), 0.0, 1.0),
+        lambda new, old: jnp.where(new < noiseless * rounding * old, 0.0, 1.0),
         updated.diagonal(),
         cov.diagonal(),
     )

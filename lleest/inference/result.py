@@ -87,7 +87,7 @@ class Fit:
         return len(self.names) * np.log(np.maximum(self.nobs, 1)) - 2 * self.loglik
 
     def conf_int(self, level: float = 0.95) -> PyTree:
-        """Wald intervals, cut at the bounds, in the tree of `params` with a last axis (low, high)."""
+        """Wald intervals cut at the bounds: the tree of `params`, with a last axis (low, high)."""
         ends = (self._tree(end, lambda value: value) for end in self._interval(level))
         return jax.tree.map(
             lambda low, high: np.stack([low, high], -1) if eqx.is_inexact_array(low) else low, *ends

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -70,7 +70,10 @@ class Method(eqx.Module):
         """The moments at the end of the gap. `steps` is 0 where the gap is inactive."""
 
 
-def traced_settings(method: Method) -> Method:
+M = TypeVar("M", bound=Method)
+
+
+def traced_settings(method: M) -> M:
     """`method` with arrays for its numbers, which `eqx.filter_jit` would otherwise compile in."""
     if not isinstance(method, Method):
         raise ValueError(f"method: got {method!r}, wanted a method such as LL(steps=8)")

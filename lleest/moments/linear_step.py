@@ -7,9 +7,9 @@ from jaxtyping import Array
 from lleest.moments import doubling, taylor
 from lleest.moments.base import Moments
 from lleest.moments.linearization import Linearization
-from lleest.numerics.derivatives import frozen
+from lleest.numerics.derivatives import Mode, frozen
 from lleest.numerics.loops import batch_max, repeat
-from lleest.numerics.unrolled import Tensor, as_floats, dense, like, symmetrized
+from lleest.numerics.unrolled import Tensor, as_floats, dense, is_zero, like, symmetrized
 from lleest.system import Scalar, System
 
 # A step is cut into pieces for the series until doubling is cheaper, at about this speed.
@@ -48,8 +48,7 @@ def linear_step(system: System, sde: Linearization, h: Scalar, moments: Moments)
 
 
 def _in_pieces(system: System, sde: Linearization, speed: Scalar, cov: Tensor) -> Moments:
-    # A linear model takes one step a gap, too few to repay compiling the straight-line series.
-    straight = system.unrolled and system.states <= 2 and not (system.linear or system.reverse)
+    straight = _straight_pays(system, sde)
     limit = taylor.STRAIGHT_SPEED if straight else taylor.LOOPED_SPEED
     pieces = jnp.maximum(jnp.ceil(speed / limit), 1)
     piece = sde.scaled(1 / pieces)
@@ -65,3 +64,11 @@ def _in_pieces(system: System, sde: Linearization, speed: Scalar, cov: Tensor) -
 
     start = Moments(system.tensor([0.0] * system.states), cov)
     return repeat(pieces.astype(jnp.int32), advance, start, system.reverse)
+
+
+def _straight_pays(system: System, sde: Linearization) -> bool:
+    """Straight-line code runs about twice as fast as the loop, but is slow to compile."""
+    if system.linear or system.mode is not Mode.FAST or system.states > 2 or not system.unrolled:
+        return False  # a linear model takes one step a gap: too few to repay it
+    gains = [] if sde.B is None else sde.B.entries.flat
+    return sum(not is_zero(gain) for gain in gains) <= 2

@@ -108,7 +108,7 @@ def linearize(system: System, gap: Gap, offset: Any, mean: Tensor, order: int) -
             noise = noise[np.arange(system.noises)[:, None], rows]
         return system.drift(t, x, u), noise
 
-    def along(x: Array, direction: Array) -> Any:
+    def along(x: Array, direction: Any) -> Any:
         return jax.jvp(lambda x: fields(t, x, u), (x,), (direction,))[1]
 
     def expand(x: Float[Array, " d"]) -> Any:

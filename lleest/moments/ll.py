@@ -25,7 +25,9 @@ class LL(Method):
     step_size: float | None
     order: int = eqx.field(static=True)
 
-    def __init__(self, steps: int | None = None, order: int = 1, *, step_size: float | None = None):
+    def __init__(
+        self, steps: int | None = None, order: int = 1, *, step_size: float | None = None
+    ) -> None:
         if steps is not None and step_size is not None:
             raise ValueError("steps, step_size: got both, wanted at most one of them")
         one_of("order", order, (1, 2))

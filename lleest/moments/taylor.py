@@ -70,7 +70,7 @@ def _product_derivative(noise: list[Tensor], k: int) -> Tensor:
 class Lifted(NamedTuple):
     """The equations made linear and homogeneous, in z = (D, s, 1), Z = z z' and V.
 
-    s is left out when nothing changes with time, and Z covers only the entries that drive the noise.
+    s is left out when nothing changes with time. Z covers only the entries that drive the noise.
     """
 
     sde: Linearization

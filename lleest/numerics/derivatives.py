@@ -1,6 +1,7 @@
 """Let every JAX transformation differentiate code whose loops support one mode at a time."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,8 +18,16 @@ Tree = TypeVar("Tree")
 REVERSE_COST = 16
 
 
-def differentiable(function: Callable[[Tree, bool], Any], args: Tree, outputs: int | None) -> Any:
-    """`function(args, reverse)`, with derivatives of any order in any mode.
+class Mode(Enum):
+    """What the traced code is for."""
+
+    FAST = auto()  # values and first forward derivatives
+    COMPACT = auto()  # higher forward derivatives, which multiply the code to compile
+    REVERSE = auto()
+
+
+def differentiable(function: Callable[[Tree, Mode], Any], args: Tree, outputs: int | None) -> Any:
+    """`function(args, mode)`, with derivatives of any order in any mode.
 
     Its Jacobian is formed in whichever mode is cheaper for `outputs` real outputs (None: forward),
     so `jax.grad` over a few parameters runs in forward mode.
@@ -26,16 +35,18 @@ def differentiable(function: Callable[[Tree, bool], Any], args: Tree, outputs: i
     arrays, static = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
-    def flat(leaves: list[Array], reverse: bool) -> Any:
-        return function(eqx.combine(structure.unflatten(leaves), static), reverse)
+    def flat(leaves: list[Array], mode: Mode) -> Any:
+        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static), mode)
 
     return _through_jacobian(flat, outputs)(leaves)
 
 
-def _through_jacobian(function: Callable[..., Any], outputs: int | None) -> Callable[..., Any]:
+def _through_jacobian(
+    function: Callable[..., Any], outputs: int | None, nested: bool = False
+) -> Callable[..., Any]:
     @jax.custom_jvp
     def call(leaves: list[Array]) -> Any:
-        return function(leaves, False)
+        return function(leaves, Mode.FAST)
 
     @partial(call.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> Any:
@@ -47,15 +58,17 @@ def _through_jacobian(function: Callable[..., Any], outputs: int | None) -> Call
         inputs = sum(tangent.size for tangent in moving.values())
         reverse = outputs is not None and inputs > REVERSE_COST * outputs
 
-        def with_jacobian(leaves: list[Array], _: bool) -> Any:
+        def with_jacobian(leaves: list[Array], mode: Mode) -> Any:
+            mode = Mode.REVERSE if reverse else Mode.COMPACT if nested else mode
+
             def real_outputs(chosen: dict[int, Array]) -> Any:
-                result = function([chosen.get(i, leaf) for i, leaf in enumerate(leaves)], reverse)
+                result = function([chosen.get(i, leaf) for i, leaf in enumerate(leaves)], mode)
                 return jax.tree.leaves(eqx.filter(result, eqx.is_inexact_array)), result
 
             transform = jax.jacrev if reverse else jax.jacfwd
             return transform(real_outputs, has_aux=True)({i: leaves[i] for i in moving})
 
-        jacobians, result = _through_jacobian(with_jacobian, None)(primals[0])
+        jacobians, result = _through_jacobian(with_jacobian, None, nested=True)(primals[0])
         remaining = iter(jacobians)
 
         def tangent_of(leaf: Array) -> Any:

@@ -52,22 +52,22 @@ def while_loop(
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
     def flat_test(leaves: list[Array]) -> Bool[Array, ""]:
-        return keep_going(structure.unflatten(leaves))
+        return keep_going(jax.tree.unflatten(structure, leaves))
 
     def flat_body(old: list[Array]) -> list[Array]:
-        new = structure.flatten_up_to(body(structure.unflatten(old)))
+        new = jax.tree.leaves(body(jax.tree.unflatten(structure, old)))
         return [jnp.asarray(after, before.dtype) for after, before in zip(new, old, strict=True)]
 
     if not reverse:
-        return structure.unflatten(lax.while_loop(flat_test, flat_body, leaves))
+        return jax.tree.unflatten(structure, lax.while_loop(flat_test, flat_body, leaves))
     test, step = (eqx.filter_closure_convert(f, leaves) for f in (flat_test, flat_body))
-    return structure.unflatten(_reversible((step, leaves), test))
+    return jax.tree.unflatten(structure, _reversible((step, leaves), test))
 
 
 @eqx.filter_custom_vjp
 def _reversible(differentiated: Any, test: Any) -> list[Array]:
     step, start = differentiated
-    return lax.while_loop(test, step, start)
+    return lax.while_loop(lambda state: test(state), lambda state: step(state), start)
 
 
 @_reversible.def_fwd

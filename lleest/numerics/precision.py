@@ -3,11 +3,14 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+AnyArray: TypeAlias = Any
+"""A NumPy array outside a transformation, and a JAX array inside one."""
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")

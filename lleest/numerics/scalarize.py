@@ -64,12 +64,14 @@ def scalarize(function: Callable[..., Any], *args: Any) -> Any:
     leaves, structure = jax.tree.flatten(args, is_leaf=is_leaf)
     dtype = jax.numpy.result_type(float)
     shapes = [jax.ShapeDtypeStruct(getattr(leaf, "shape", ()), dtype) for leaf in leaves]
-    traced, outputs = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(shapes))
+    traced, outputs = jax.make_jaxpr(function, return_shape=True)(
+        *jax.tree.unflatten(structure, shapes)
+    )
     try:
         results = _Interpreter().run(traced, [boxed(leaf) for leaf in leaves])
     except _TooLargeError:
         return None
-    return jax.tree.structure(outputs).unflatten(map(Unrolled, results))
+    return jax.tree.unflatten(jax.tree.structure(outputs), map(Unrolled, results))
 
 
 def evaluate(function: Callable[..., Any], *args: Any) -> Any:
@@ -117,7 +119,7 @@ class _Interpreter:
         if name == "reduce_sum":
             return [sum_entries(boxes[0], params["axes"])]
         if name == "dot_general":
-            return [self.contract(*boxes, params["dimension_numbers"])]
+            return [self.contract(boxes[0], boxes[1], params["dimension_numbers"])]
         if name == "unstack":
             parts = np.moveaxis(boxes[0], params["axis"], 0)
             return [parts[i, ...] for i in range(len(parts))]
@@ -221,7 +223,7 @@ def _rearrange(equation: JaxprEqn, boxes: list[np.ndarray]) -> np.ndarray | None
             return np.stack(boxes, params["axis"])
         case "slice":
             strides = params["strides"] or [1] * len(shape)
-            cuts = map(slice, params["start_indices"], params["limit_indices"], strides)
+            cuts: Any = map(slice, params["start_indices"], params["limit_indices"], strides)
             return boxes[0][(*cuts, ...)]
         case "iota":
             return boxed(np.indices(shape, params["dtype"])[params["dimension"]])

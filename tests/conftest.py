@@ -1,0 +1,42 @@
+import contextlib
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _release_compiled_code():
+    # Each executable holds many memory maps, of which a process may have only so many.
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that gives the list of XLA compilations made inside it."""
+
+    @contextlib.contextmanager
+    def record():
+        events = []
+
+        def listen(event, duration, **details):
+            if event.endswith("backend_compile_duration"):
+                events.append(details)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield events
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return record
