@@ -107,7 +107,7 @@ def _paths(
         return eqx.filter_vmap(path, in_axes=(series.batch_axes(), 0))(series, keys)
 
     system = bind(model, params, None, series.interpolated)
-    return differentiable(run, (system, series, grid, key), None)
+    return differentiable(run, (system, series, grid, key))
 
 
 def _path(

@@ -1,6 +1,7 @@
 """`loglik` and `filter`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,8 +14,8 @@ from lleest.filtering.scan import run_filter
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
-from lleest.numerics.derivatives import REVERSE_COST, Mode, differentiable
-from lleest.numerics.precision import has_tracer, traceable
+from lleest.numerics.derivatives import Mode, differentiable
+from lleest.numerics.precision import traceable
 from lleest.parameters import plain_values
 from lleest.series import Series, to_series
 from lleest.status import Status
@@ -68,8 +69,8 @@ def filter(
 def batch_loglik(
     model: Model, series: Series, params: PyTree, method: Method
 ) -> Float[Array, " n"]:
-    """`loglik` for arguments that are already prepared, with derivatives in `params` alone."""
-    return _compiled(_series_loglik, model, series, params, method, False)
+    """`loglik` for arguments that are already prepared."""
+    return _compiled(_series_loglik, model, series, params, method)
 
 
 def _series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
@@ -93,7 +94,7 @@ def _series_filter(system: System, series: Series, method: Method) -> FilterResu
 def _call(function: Any, model: Model, data: Any, params: PyTree, method: Method | None) -> Any:
     series = to_series(model, data)
     method = traced_settings(LL() if method is None else method)
-    return _compiled(function, model, series, plain_values(params), method, has_tracer(series))
+    return _compiled(function, model, series, plain_values(params), method)
 
 
 @eqx.filter_jit
@@ -103,11 +104,9 @@ def _compiled(
     series: Series,
     params: PyTree,
     method: Method,
-    data_traced: bool,
 ) -> Any:
     series = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, series)
     system = bind(model, params, series.channels, series.interpolated)
-    outputs = 1 if function is _series_loglik else None
 
     def one(args: Any, mode: Mode) -> Any:
         return function(args[0].for_mode(mode), *args[1:])
@@ -116,10 +115,12 @@ def _compiled(
         return eqx.filter_vmap(run, in_axes=((None, args[1].batch_axes(), None),))(args)
 
     args = system, series, method
+    alone = partial(differentiable, one, scalar=function is _series_loglik)
     if not series.is_batch:
-        return differentiable(one, args, outputs)
+        return alone(args)
     # Forward derivatives run faster around the batch than inside it; reverse ones must be inside.
-    size = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(system, eqx.is_inexact_array)))
-    if data_traced or size > REVERSE_COST:
-        return over_batch(lambda args: differentiable(one, args, outputs), args)
-    return differentiable(lambda args, mode: over_batch(lambda a: one(a, mode), args), args, None)
+    return differentiable(
+        lambda args, mode: over_batch(partial(one, mode=mode), args),
+        args,
+        for_many_inputs=partial(over_batch, alone),
+    )

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool
 Tree = TypeVar("Tree")
 
 # Reverse mode replays its loops, and costs about as much as this many forward directions.
-REVERSE_COST = 16
+_REVERSE_COST = 16
 
 
 class Mode(Enum):
@@ -26,23 +26,35 @@ class Mode(Enum):
     REVERSE = auto()
 
 
-def differentiable(function: Callable[[Tree, Mode], Any], args: Tree, outputs: int | None) -> Any:
+def differentiable(
+    function: Callable[[Tree, Mode], Any],
+    args: Tree,
+    scalar: bool = False,
+    for_many_inputs: Callable[[Tree], Any] | None = None,
+) -> Any:
     """`function(args, mode)`, with derivatives of any order in any mode.
 
-    Its Jacobian is formed in whichever mode is cheaper for `outputs` real outputs (None: forward),
-    so `jax.grad` over a few parameters runs in forward mode.
+    Its Jacobian is formed in forward mode, even under `jax.grad`. With many inputs, a `scalar`
+    function uses reverse mode instead, and `for_many_inputs` is differentiated in its place.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
-    def flat(leaves: list[Array], mode: Mode) -> Any:
-        return function(eqx.combine(jax.tree.unflatten(structure, leaves), static), mode)
+    def flat(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(leaves: list[Array], *mode: Mode) -> Any:
+            return function(eqx.combine(jax.tree.unflatten(structure, leaves), static), *mode)
 
-    return _through_jacobian(flat, outputs)(leaves)
+        return call
+
+    substitute = None if for_many_inputs is None else flat(for_many_inputs)
+    return _through_jacobian(flat(function), scalar, substitute)(leaves)
 
 
 def _through_jacobian(
-    function: Callable[..., Any], outputs: int | None, nested: bool = False
+    function: Callable[..., Any],
+    scalar: bool = False,
+    substitute: Callable[..., Any] | None = None,
+    nested: bool = False,
 ) -> Callable[..., Any]:
     @jax.custom_jvp
     def call(leaves: list[Array]) -> Any:
@@ -55,20 +67,26 @@ def _through_jacobian(
             for i, tangent in enumerate(tangents[0])
             if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
         }
-        inputs = sum(tangent.size for tangent in moving.values())
-        reverse = outputs is not None and inputs > REVERSE_COST * outputs
+        many = sum(tangent.size for tangent in moving.values()) > _REVERSE_COST
+
+        def merged(leaves: list[Array], chosen: dict[int, Array]) -> list[Array]:
+            return [chosen.get(i, leaf) for i, leaf in enumerate(leaves)]
+
+        if many and substitute is not None:
+            point = {i: primals[0][i] for i in moving}
+            return jax.jvp(lambda x: substitute(merged(primals[0], x)), (point,), (moving,))
 
         def with_jacobian(leaves: list[Array], mode: Mode) -> Any:
-            mode = Mode.REVERSE if reverse else Mode.COMPACT if nested else mode
+            mode = Mode.REVERSE if many and scalar else Mode.COMPACT if nested else mode
 
             def real_outputs(chosen: dict[int, Array]) -> Any:
-                result = function([chosen.get(i, leaf) for i, leaf in enumerate(leaves)], mode)
+                result = function(merged(leaves, chosen), mode)
                 return jax.tree.leaves(eqx.filter(result, eqx.is_inexact_array)), result
 
-            transform = jax.jacrev if reverse else jax.jacfwd
+            transform = jax.jacrev if mode is Mode.REVERSE else jax.jacfwd
             return transform(real_outputs, has_aux=True)({i: leaves[i] for i in moving})
 
-        jacobians, result = _through_jacobian(with_jacobian, None, nested=True)(primals[0])
+        jacobians, result = _through_jacobian(with_jacobian, nested=True)(primals[0])
         remaining = iter(jacobians)
 
         def tangent_of(leaf: Array) -> Any:
