@@ -1,11 +1,14 @@
 """Estimate the parameters of SDEs from few, noisy, partial observations."""
 
 from lleest import datasets, examples
+from lleest.augmentation import augment
 from lleest.data import Data
 from lleest.filtering.likelihood import FilterResult, filter, loglik
 from lleest.fitting import FitWarning, fit, fit_batch
 from lleest.inference.result import Fit
 from lleest.model import Model
+from lleest.moments.adaptive import AdaptiveLL
+from lleest.moments.exact import Exact
 from lleest.moments.ll import LL
 from lleest.parameters import Param
 from lleest.simulation import simulate
@@ -15,13 +18,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "LL",
+    "AdaptiveLL",
     "Data",
+    "Exact",
     "FilterResult",
     "Fit",
     "FitWarning",
     "Model",
     "Param",
     "Status",
+    "augment",
     "datasets",
     "examples",
     "filter",

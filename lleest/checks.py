@@ -43,7 +43,9 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive_number(name: str, value: Any) -> float:
+def positive_number(name: str, value: Any, or_zero: bool = False) -> float:
+    if or_zero and isinstance(value, numbers.Real) and value == 0:
+        return 0.0
     if (
         isinstance(value, bool)
         or not isinstance(value, numbers.Real)

@@ -12,6 +12,12 @@ from lleest.numerics.precision import has_tracer
 STATIONARY = "stationary"
 
 
+class Inherited(eqx.Module):
+    """The initial state of an augmented model: that of `base`, with its observation appended."""
+
+    base: "Model"
+
+
 class Model(eqx.Module):
     """An Itô SDE, dx = drift dt + diffusion dW, observed as observe(x) plus Gaussian noise.
 
@@ -72,6 +78,11 @@ class Model(eqx.Module):
         self.outputs = _names("outputs", outputs)
 
 
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
+
+
 def _names(argument: str, names: Sequence[str] | None) -> tuple[str, ...] | None:
     if names is None:
         return None
@@ -82,7 +93,7 @@ def _names(argument: str, names: Sequence[str] | None) -> tuple[str, ...] | None
 
 
 def _values_or_function(name: str, given: Any) -> Any:
-    if callable(given):
+    if callable(given) or isinstance(given, Inherited):
         return given
     if isinstance(given, str):
         if given == STATIONARY and name != "noise_cov":

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from lleest.data import Data
-from lleest.model import Model
+from lleest.model import Model, check_model
 from lleest.numerics.precision import AnyArray, has_tracer
 
 
@@ -57,8 +57,7 @@ class Series(eqx.Module):
 
 
 def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
-    if not isinstance(model, Model):
-        raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
+    check_model(model)
     if isinstance(data, Data):
         return _from_data(model, data)
     if not isinstance(data, list | tuple) or not data or not all(isinstance(d, Data) for d in data):

@@ -14,9 +14,10 @@ from lleest.checks import one_of, random_key, real_array, whole_number
 from lleest.data import Data
 from lleest.filtering.scan import first_failure
 from lleest.model import Model
-from lleest.moments.base import Gap, Moments, gaps_of, traced_settings, typical_gaps_in
+from lleest.moments.base import Gap, Moments, gaps_of, traced_settings
 from lleest.moments.initial import initial_moments
 from lleest.moments.ll import LL, ll_step
+from lleest.moments.stepped import typical_gaps_in
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.loops import repeat
@@ -62,7 +63,9 @@ def simulate(
         inputs, hold: as in `Data`.
     """
     one_of("scheme", scheme, tuple(_DEFAULT_STEPS))
-    grid = traced_settings(LL(steps, step_size=step_size))
+    grid = traced_settings(
+        LL(None if steps is None else whole_number("steps", steps), step_size=step_size)
+    )
     times = real_array("times", times)
     if count is not None:
         count = whole_number("count", count)
@@ -114,7 +117,7 @@ def _path(
     system: System, series: Series, grid: LL, scheme: str, key: PRNGKeyArray
 ) -> tuple[Array, Array, Status]:
     gaps = gaps_of(series)
-    if grid.steps is not None or grid.step_size is not None:
+    if not grid.automatic:
         steps = grid.schedule(system, gaps.length)
     elif scheme == "ll" and system.linear and not system.multiplicative:
         steps = jnp.ones(len(series.times), int)

@@ -23,9 +23,24 @@ class Cause(IntEnum):
     ITERATION_LIMIT = 9
     NOT_AN_OPTIMUM = 10
     NO_OBSERVATIONS = 11
+    STEP_LIMIT = 12
+    UNRESOLVED = 13
+    STEP_TOO_LONG = 14
 
 
 _EXPLANATIONS = {
+    Cause.STEP_LIMIT: (
+        "the adaptive filter reached max_steps in the gap before this row",
+        "Raise max_steps or the tolerances.",
+    ),
+    Cause.UNRESOLVED: (
+        "the estimates still move when the steps are refined",
+        "Check that the model is smooth, or choose a method of higher order.",
+    ),
+    Cause.STEP_TOO_LONG: (
+        "the model is too stiff for this method's step",
+        "Take more steps, or use LL, which is stable at any step.",
+    ),
     Cause.NO_OBSERVATIONS: (
         "the series has no value to score",
         "Every value is missing, or lies within burn_in.",

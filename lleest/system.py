@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.model import Model
+from lleest.model import Inherited, Model
 from lleest.numerics.dependence import Dependence, dependence
 from lleest.numerics.derivatives import Mode
 from lleest.numerics.scalarize import scalarize
@@ -40,6 +40,7 @@ class System(eqx.Module):
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
+        base: for an augmented model, the original, without its parameters.
         mode: which derivatives will be taken.
     """
 
@@ -53,6 +54,7 @@ class System(eqx.Module):
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
     noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)
+    base: "System | None" = None
     mode: Mode = eqx.field(static=True, default=Mode.FAST)
 
     def _call(self, name: str, *args: Any) -> Array:
@@ -109,7 +111,11 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
     `channels` is that of the data, if there are any; `interpolated` says if inputs move in a gap.
     """
     caller = _Caller(model, params)
-    states = _count_states(caller, channels)
+    base = None
+    if isinstance(model.initial_mean, Inherited):
+        base = bind(model.initial_mean.base, params, channels, interpolated)
+        base = dataclasses.replace(base, params=None)
+    states = _count_states(caller, channels) if base is None else base.states + base.channels
     t, x, u = caller.arguments(states)
     shapes = _checked_shapes(caller, states, channels)
     parts = {
@@ -117,7 +123,7 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
         for name in shapes
     }
     noises, channels = shapes["diffusion"][-1], shapes["observe"][0]
-    system = System(params, parts, states, noises, channels, model.burn_in)
+    system = System(params, parts, states, noises, channels, model.burn_in, base=base)
 
     def fields(t: Scalar, x: Array, u: Inputs) -> tuple[Array, Array]:
         return system.drift(t, x, u), system.diffusion(t, x, u)
@@ -232,7 +238,7 @@ def _checked_shapes(caller: _Caller, d: int, channels: int | None) -> dict[str, 
     shapes = {}
 
     def require(name: str, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> None:
-        if isinstance(getattr(model, name), str):
+        if isinstance(getattr(model, name), str | Inherited):
             return
         if name.startswith("initial"):
             shapes[name] = caller.shape(name)

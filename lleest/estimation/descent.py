@@ -31,6 +31,7 @@ class Search(NamedTuple):
     """Where each lane stopped, and whether that was for want of iterations."""
 
     theta: Points
+    cost: Float[np.ndarray, " k"]
     iterations: Int[np.ndarray, " k"]
     exhausted: Bool[np.ndarray, " k"]
 
@@ -81,7 +82,7 @@ def descend(
             there = objective.select(active)(trial, fisher=not diagonal)
             there = _without_matrices(there) if diagonal else there
             put(lanes, active, _judged(bounds, state, step, trial, there))
-    return Search(lanes.theta, lanes.iterations, exhausted)
+    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted)
 
 
 def _without_matrices(evaluation: Evaluation) -> Evaluation:

@@ -36,22 +36,25 @@ def evaluate_chunk(
     layout: Layout,
     method: Method,
     theta: Float[AnyArray, "k p"],
+    anchor: Float[AnyArray, "k p"] | None,
     reverse: bool,
 ) -> Evaluation:
     system = bind(model, layout.template, series.channels, series.interpolated)
     mode = Mode.REVERSE if reverse else Mode.FAST
 
-    def innovations(theta: Float[Array, " p"], series: Series) -> Innovations:
+    def innovations(theta: Array, series: Series, method: Method, anchor: Any) -> Innovations:
         here = dataclasses.replace(system, params=layout.tree(theta), mode=mode)
-        return run_filter(here, series, method)[0]
+        anchor = None if anchor is None else layout.tree(anchor)
+        return run_filter(here, series, method, anchor=anchor)[0]
 
     def over_lanes(function: Any, theta: Array) -> Any:
-        return eqx.filter_vmap(function, in_axes=(0, series.batch_axes()))(theta, series)
+        axes = 0, series.batch_axes(), method.batch_axes(), 0
+        return eqx.filter_vmap(function, in_axes=axes)(theta, series, method, anchor)
 
     if reverse:
 
-        def cost(theta: Array, series: Series) -> tuple[Array, Status]:
-            result = innovations(theta, series)
+        def cost(theta: Array, *problem: Any) -> tuple[Array, Status]:
+            result = innovations(theta, *problem)
             return -result.loglik(), result.status
 
         (value, status), gradient = over_lanes(jax.value_and_grad(cost, has_aux=True), theta)

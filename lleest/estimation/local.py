@@ -66,9 +66,10 @@ class Solution(NamedTuple):
         return self.verdict.here.cost
 
 
-def solve(objective: Objective, theta: Points, optimizer: Optimizer) -> Solution:
+def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any) -> Solution:
     """Search, check, and go on from wherever the check finds better."""
-    theta, iterations, exhausted = optimizer.search(objective, theta)
+    theta, _, iterations, exhausted = optimizer.search(objective, theta, spent)
+    iterations += spent
     verdict = _unexamined(objective, theta)
     pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
     for rounds_left in reversed(range(_ROUNDS)):
@@ -120,9 +121,9 @@ def _towards(objective: Objective, theta: Points, verdict: Verdict) -> tuple[Poi
     return better, gain
 
 
-def onto_bounds(objective: Objective, solution: Solution) -> None:
+def onto_bounds(objective: Objective, solution: Solution, wanted: Any = True) -> None:
     """Put exactly on its bound each estimate that lies against one, if the model allows it."""
-    lanes = np.flatnonzero(solution.verdict.at_bound.any(1))
+    lanes = np.flatnonzero(solution.verdict.at_bound.any(1) & wanted)
     if lanes.size:
         theta, bounds = solution.theta[lanes], objective.parameters.bounds
         snapped = np.where(solution.verdict.at_bound[lanes], bounds.nearest(theta), theta)

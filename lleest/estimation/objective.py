@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
@@ -16,11 +17,11 @@ from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
+from lleest.numerics.dependence import dependence
 from lleest.series import Series
 from lleest.status import Cause, Status
 from lleest.system import bind
 
-Lanes = Int[np.ndarray, " k"]
 Tree = TypeVar("Tree")
 
 # With more parameters, steps use reverse-mode gradients and no Fisher matrix.
@@ -32,12 +33,16 @@ _CPU_WIDTH, _ACCELERATOR_WIDTH = 32, 4096
 class Structure(NamedTuple):
     states: int
     linear: bool
+    gaussian: bool  # the likelihood is exact
 
 
 @eqx.filter_jit
 def structure_of(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
     system = bind(model, params, channels, interpolated)
-    return Structure(system.states, system.linear)
+    args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
+    mean_degree = max(dependence(f, args, on=(1,)) for f in (system.drift, system.observe))
+    constant_noise = not system.multiplicative and not dependence(system.noise_cov, args, on=(1,))
+    return Structure(system.states, system.linear, mean_degree <= 1 and constant_noise)
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -75,10 +80,15 @@ class Objective:
     method: Method
     members: Int[np.ndarray, "k s"]
     width: int
+    anchor: Points | None = None  # where an adaptive method chooses its steps
     report: Callable[[int, int], None] = lambda finished, total: None
 
     def select(self, lanes: Any) -> "Objective":
-        return dataclasses.replace(self, members=self.members[lanes])
+        anchor = None if self.anchor is None else self.anchor[lanes]
+        return dataclasses.replace(self, members=self.members[lanes], anchor=anchor)
+
+    def anchored(self, theta: Points) -> "Objective":
+        return dataclasses.replace(self, anchor=theta.copy())
 
     def using(self, method: Method) -> "Objective":
         return dataclasses.replace(self, method=method)
@@ -96,7 +106,7 @@ class Objective:
         """With many parameters, the matrices are left out unless `fisher` asks for them."""
         lanes, pooled = self.members.shape
         reverse = self.many_parameters and not fisher
-        parts = self._each_series(np.repeat(theta, pooled, 0), self.members.ravel(), reverse)
+        parts = self._each_series(theta, reverse)
         parts = jax.tree.map(lambda leaf: leaf.reshape(lanes, pooled, *leaf.shape[1:]), parts)
         culprit = np.argmax(parts.status.code != Cause.OK, axis=1)
         status = parts.status[np.arange(lanes), culprit]
@@ -105,18 +115,20 @@ class Objective:
         total = Evaluation(*jax.tree.map(lambda leaf: leaf.sum(1), parts[:-1]), status)  # type: ignore[call-arg]
         return _flagged(self._with_priors(total, theta))
 
-    def _each_series(self, theta: Points, series: Lanes, reverse: bool) -> Evaluation:
+    def _each_series(self, theta: Points, reverse: bool) -> Evaluation:
+        series, pooled = self.members.ravel(), self.members.shape[1]
         method, layout = traced_settings(self.method), self.parameters.layout
 
         def run(start: int) -> Evaluation:
             # A short chunk repeats its last lane, so the compiled shape never changes.
-            index = np.minimum(np.arange(start, start + self.width), len(theta) - 1)
+            index = np.minimum(np.arange(start, start + self.width), len(series) - 1)
             with jax.enable_x64(True):  # the setting is per thread
-                chunk = self.series.take(series[index])
-                result = evaluate_chunk(self.model, chunk, layout, method, theta[index], reverse)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(theta) - start], result)
+                chunk, settings = self.series.take(series[index]), method.take(series[index])
+                points = take((theta, self.anchor), index // pooled)
+                result = evaluate_chunk(self.model, chunk, layout, settings, *points, reverse)
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(series) - start], result)
 
-        starts = range(0, len(theta), self.width)
+        starts = range(0, len(series), self.width)
         return concatenated(_in_parallel(run, starts))
 
     def _with_priors(self, evaluation: Evaluation, theta: Points) -> Evaluation:

@@ -67,8 +67,12 @@ def _descend_chunk(
     z, current, best = chart.origin.copy(), theta.copy(), theta.copy()
     lowest, state = here.cost.copy(), _initial_state(optimizer, layout, z)
     iterations, improved = np.zeros(len(z), int), np.zeros(len(z), int)
-    series = jax.tree.map(lambda *x: np.stack(x), *map(objective.series.take, objective.members))
-    problem = objective.model, series, traced_settings(objective.method)
+    method = traced_settings(objective.method)
+    lanes = [
+        (objective.series.take(members), method.take(members)) for members in objective.members
+    ]
+    stacked = jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *lanes)
+    problem = objective.model, stacked[0], stacked[1]
     active = usable(first)
     while True:
         if here.fisher is not None:
@@ -78,7 +82,7 @@ def _descend_chunk(
         active &= iterations - improved < _PATIENCE
         going = active & (iterations < budget)
         if not going.any():
-            return Search(best, iterations, active)
+            return Search(best, lowest, iterations, active)
         gradient = here.gradient * bounds.slope(current) * scale
         updates, state = _update(
             optimizer, problem, layout, bounds, chart, z, here.cost, gradient, state
@@ -124,10 +128,16 @@ def _update(
     bounds: Bounds,
     *lanes: Any,
 ) -> tuple[Float[Array, "k p"], Any]:
-    model, all_series, method = problem
+    model, all_series, methods = problem
 
     def update(
-        series: Series, chart: _Chart, z: Array, cost: Array, gradient: Array, state: Any
+        series: Series,
+        method: Method,
+        chart: _Chart,
+        z: Array,
+        cost: Array,
+        gradient: Array,
+        state: Any,
     ) -> Any:
         def mean_cost(tree: PyTree) -> Array:  # traced only by an optimizer with a line search
             theta = chart.theta(bounds, _as_vector(tree), jnp)
@@ -146,4 +156,4 @@ def _update(
         )
         return _as_vector(updates), state
 
-    return jax.vmap(update)(all_series, *lanes)
+    return eqx.filter_vmap(update)(all_series, methods, *lanes)

@@ -4,15 +4,16 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from lleest.model import Model
+from lleest.moments.exact import Exact
 from lleest.parameters import Param
 
 
 @dataclasses.dataclass(frozen=True)
 class Example:
-    """A model, its true `params`, and the sampling that suits it."""
+    """A model, its true `params`, the sampling that suits it, and its `exact` method if known."""
 
     model: Model
     _truth: dict[str, float]
@@ -20,6 +21,7 @@ class Example:
     first_time: float
     gap: float
     span: float
+    exact: Exact | None = None
 
     @property
     def params(self) -> dict[str, float]:
@@ -38,6 +40,21 @@ class Example:
         }
 
 
+def multiplicative_moments(t0: Array, t1: Array, mean: Array, cov: Array, p: dict) -> tuple:
+    elapsed = (t1 - t0) * (t1 + t0) / 2
+    decay, spread = jnp.exp(p["alpha"] * elapsed), jnp.expm1(p["sigma"] ** 2 * elapsed)
+    return decay * mean, decay**2 * (cov + spread * (cov + mean**2))
+
+
+def additive_moments(t0: Array, t1: Array, mean: Array, cov: Array, p: dict) -> tuple:
+    elapsed = (t1 - t0) * (t1 + t0) / 2
+    x = 2 * p["alpha"] * elapsed
+    small = jnp.abs(x) < 1e-4
+    expm1_over_x = jnp.where(small, 1 + x / 2 + x**2 / 6, jnp.expm1(x) / jnp.where(small, 1, x))
+    first = p["sigma"] ** 2 / 5 * (t1**5 - t0**5) * jnp.exp(p["alpha"] * t1**2)
+    return jnp.exp(x / 2) * mean, jnp.exp(x) * cov + first + p["rho"] ** 2 * elapsed * expm1_over_x
+
+
 # Example 1: dx = alpha t x dt + sigma sqrt(t) x dw
 multiplicative = Example(
     Model(
@@ -52,6 +69,7 @@ multiplicative = Example(
     first_time=0.5,
     gap=1.0,
     span=10.0,
+    exact=Exact(multiplicative_moments),
 )
 
 # Example 2: dx = alpha t x dt + sigma t^2 exp(alpha t^2 / 2) dw1 + rho sqrt(t) dw2
@@ -70,6 +88,7 @@ additive = Example(
     first_time=0.01,
     gap=0.1,
     span=10.0,
+    exact=Exact(additive_moments),
 )
 
 # Example 3: a Van der Pol oscillator with a random input

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.data import Data
 from lleest.filtering.scan import run_filter
@@ -26,7 +26,7 @@ class FilterResult(eqx.Module):
     """The filter's moments, one row per time, with a leading axis for a batch.
 
     An innovation is NaN where its value is missing. After a failure, `loglik` and the later rows
-    are NaN, and `status` says why.
+    are NaN, and `status` says why. The step counts of a row are those of the gap that ends there.
     """
 
     predicted_mean: Float[Array, "*n M d"]
@@ -35,6 +35,8 @@ class FilterResult(eqx.Module):
     filtered_cov: Float[Array, "*n M d d"]
     innovations: Float[Array, "*n M r"]
     innovation_cov: Float[Array, "*n M r r"]
+    accepted_steps: Int[Array, "*n M"]
+    failed_steps: Int[Array, "*n M"]
     loglik: Float[Array, "*n"]
     status: Status
 
@@ -85,7 +87,8 @@ def _series_filter(system: System, series: Series, method: Method) -> FilterResu
     def until_failure(name: str, values: Array) -> Array:
         # The prediction for the row that failed helps to see why, so it stays.
         valid = status.ok | (index < status.row + (not name.startswith("filtered")))
-        return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, jnp.nan)
+        blank = 0 if name.endswith("steps") else jnp.nan
+        return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
 
     rows = {name: until_failure(name, values) for name, values in rows.items()}
     return FilterResult(**rows, loglik=innovations.loglik(), status=status)
@@ -93,7 +96,7 @@ def _series_filter(system: System, series: Series, method: Method) -> FilterResu
 
 def _call(function: Any, model: Model, data: Any, params: PyTree, method: Method | None) -> Any:
     series = to_series(model, data)
-    method = traced_settings(LL() if method is None else method)
+    method = traced_settings(LL() if method is None else method, series)
     return _compiled(function, model, series, plain_values(params), method)
 
 
@@ -112,7 +115,8 @@ def _compiled(
         return function(args[0].for_mode(mode), *args[1:])
 
     def over_batch(run: Callable[[Any], Any], args: Any) -> Any:
-        return eqx.filter_vmap(run, in_axes=((None, args[1].batch_axes(), None),))(args)
+        axes = None, args[1].batch_axes(), args[2].batch_axes()
+        return eqx.filter_vmap(run, in_axes=(axes,))(args)
 
     args = system, series, method
     alone = partial(differentiable, one, scalar=function is _series_loglik)

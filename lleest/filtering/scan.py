@@ -1,20 +1,21 @@
 """One pass of the filter over one series."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from lleest.filtering.update import linearized_measurement, update
-from lleest.moments.base import Method, Moments, gaps_of
+from lleest.filtering.update import Measurement, Update, linearized_measurement, update
+from lleest.moments.base import Method, Moments, Pilot, gaps_of
 from lleest.moments.initial import initial_moments
-from lleest.numerics.derivatives import gated
+from lleest.numerics.derivatives import Mode, frozen, gated
 from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.series import Series
 from lleest.status import Cause, Status
-from lleest.system import Scalar, System
+from lleest.system import Inputs, Scalar, System
 
 
 class Innovations(NamedTuple):
@@ -33,22 +34,32 @@ class Innovations(NamedTuple):
 
 
 def run_filter(
-    system: System, series: Series, method: Method, record: bool = False
+    system: System, series: Series, method: Method, record: bool = False, anchor: PyTree = None
 ) -> tuple[Innovations, dict[str, Array]]:
-    """The innovations and, with `record`, the moments of every row."""
+    """The innovations and, with `record`, the moments of every row.
+
+    An adaptive method chooses its steps at the parameters `anchor`: by default the system's own.
+    """
     gaps = gaps_of(series)
     steps = jnp.where(gaps.active, method.schedule(system, jax.lax.stop_gradient(gaps.length)), 0)
     scored = jnp.arange(len(series.times)) >= system.burn_in
+    params = system.params if anchor is None else anchor
+    guide = frozen(dataclasses.replace(system, params=params)).for_mode(
+        Mode.COMPACT if system.reverse else system.mode
+    )
 
-    def row(moments: Moments, fields: Any) -> tuple[Moments, Any]:
-        gap, count, t, u, values, is_scored = fields
-        predicted = method.advance(system, gap, count, moments)
-        observer, mean = system, predicted.mean
-        if system.reverse:  # observe may be undefined on a row that is never looked at
-            observer, mean = gated(~jnp.all(jnp.isnan(values)), (observer, mean))
-        measurement = linearized_measurement(observer, t, u, mean)
-        result = update(predicted, measurement, values, is_scored)
+    def row(carry: tuple[Moments, Any], fields: Any) -> tuple[Any, Any]:
+        moments, piloted = carry
+        gap, count, observation = fields
+        pilot = None if piloted is None else Pilot(guide, *piloted)
+        prediction = method.advance(system, gap, count, moments, pilot)
+        predicted = prediction.moments
+        measurement, result = _observe(system, predicted, *observation)
         cause = jnp.where(all_finite(predicted), result.cause, Cause.PREDICTION_FAILED)
+        cause = jnp.where(prediction.cause > 0, prediction.cause, cause)
+        if prediction.pilot is not None:
+            _, guided, step_size = prediction.pilot
+            piloted = frozen((_observe(guide, guided, *observation)[1].moments, step_size))
         recorded = {}
         if record:
             recorded = {
@@ -56,15 +67,21 @@ def run_filter(
                 "predicted_cov": dense(predicted.cov),
                 "filtered_mean": dense(result.moments.mean),
                 "filtered_cov": dense(result.moments.cov),
-                "innovations": values - dense(measurement.expected),
+                "innovations": observation[2] - dense(measurement.expected),
                 "innovation_cov": measurement.covariance(predicted.cov),
+                "accepted_steps": jnp.asarray(prediction.accepted, int),
+                "failed_steps": jnp.asarray(prediction.failed, int),
             }
-        return as_floats(result.moments), (result.errors, result.variances, cause, recorded)
+        outputs = result.errors, result.variances, cause, recorded
+        return as_floats((result.moments, piloted)), outputs
 
-    first_inputs = {name: column[0] for name, column in series.inputs.items()}
-    start, first_cause = initial_moments(system, series.times[0], first_inputs)
-    rows = gaps, steps, series.times, series.inputs, series.values, scored
-    _, (errors, variances, causes, recorded) = jax.lax.scan(row, start, rows)
+    first = series.times[0], {name: column[0] for name, column in series.inputs.items()}
+    start, first_cause = initial_moments(system, *first)
+    piloted = None
+    if method.adaptive:
+        piloted = frozen((initial_moments(guide, *first)[0], gaps.length.max()))
+    rows = gaps, steps, (series.times, series.inputs, series.values, scored)
+    _, (errors, variances, causes, recorded) = jax.lax.scan(row, (start, piloted), rows)
 
     counted = scored[:, None] & ~jnp.isnan(series.values)
     status = first_failure(series, first_cause, causes)
@@ -72,6 +89,16 @@ def run_filter(
         jnp.where(counted, errors, 0), jnp.where(counted, variances, 1), counted, status
     )
     return innovations, recorded
+
+
+def _observe(
+    system: System, predicted: Moments, t: Scalar, u: Inputs, values: Array, scored: Array
+) -> tuple[Measurement, Update]:
+    mean = predicted.mean
+    if system.reverse:  # observe may be undefined on a row that is never looked at
+        system, mean = gated(~jnp.all(jnp.isnan(values)), (system, mean))
+    measurement = linearized_measurement(system, t, u, mean)
+    return measurement, update(predicted, measurement, values, scored)
 
 
 def first_failure(series: Series, initial: Int[Array, ""], causes: Int[Array, " M"]) -> Status:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
+from lleest.checks import one_of
 from lleest.estimation.layout import FreeParameters, entry_names
+from lleest.inference.covariance import KINDS
 from lleest.inference.summary import Summary
 from lleest.moments.base import Method
 from lleest.parameters import path_name
@@ -26,26 +28,42 @@ class Fit:
     `fits[i]` is the fit of one series.
 
     Attributes:
-        cov: the covariance of the free parameters, in the order of `names`.
         loglik: the log-likelihood at `params`, without any prior.
         log_prior: the sum of the priors' log-densities there; 0 without priors.
         nobs: the number of values scored.
-        method: the method as it was finally used.
+        method: the method as it was finally used; with it, `lleest.loglik` gives `loglik` again.
+        discretization_error: if the fit chose its steps, the largest error that they leave in an
+            estimate, in standard errors; otherwise NaN.
+        starts, starts_at_best: how many starts were searched, and how many reached this optimum.
     """
 
-    cov: Float[np.ndarray, "*n p p"]
     loglik: Float[np.ndarray, "*n"]
     log_prior: Float[np.ndarray, "*n"]
     nobs: Int[np.ndarray, "*n"]
     iterations: Int[np.ndarray, "*n"]
     status: Status
     method: Method
+    discretization_error: Float[np.ndarray, "*n"]
     optimizer: str
+    starts: int
+    starts_at_best: Int[np.ndarray, "*n"]
     covariance: str
     _theta: Float[np.ndarray, "*n p"]
+    _covariances: Float[np.ndarray, "*n 3 p p"]
     _at_bound: Bool[np.ndarray, "*n p"]
     _unidentified: Bool[np.ndarray, "*n p"]
     _parameters: FreeParameters
+    _pooled: bool
+
+    @property
+    def cov(self) -> Float[np.ndarray, "*n p p"]:
+        """The covariance of the free parameters, in the order of `names`."""
+        return self._covariances[..., KINDS.index(self.covariance), :, :]
+
+    def with_covariance(self, covariance: str) -> "Fit":
+        """The same fit with "hessian", "fisher" or "sandwich" errors. Nothing is refitted."""
+        one_of("covariance", covariance, KINDS)
+        return dataclasses.replace(self, covariance=covariance)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -121,9 +139,10 @@ class Fit:
     def __getitem__(self, index: Any) -> "Fit":
         if not self._is_batch:
             raise TypeError("only a batch of fits can be indexed; estimates are in fit.params")
-        shared = ("method", "optimizer", "covariance", "_parameters")
+        shared = ("method", "optimizer", "starts", "covariance", "_parameters", "_pooled")
         fields = {k: v[index] for k, v in vars(self).items() if k not in shared}
-        return dataclasses.replace(self, **fields)
+        method = self.method if self._pooled else self.method.take(index)
+        return dataclasses.replace(self, **fields, method=method)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -200,6 +219,10 @@ class Fit:
         ]
         if self._parameters.layout.has_priors:
             facts.insert(4, ("log-prior", f"{self.log_prior:.4f}"))
+        if self.discretization_error > 0:
+            facts.append(("step error", f"{self.discretization_error:.1%} of a standard error"))
+        if self.starts > 1:
+            facts.append(("starts", f"{self.starts_at_best} of {self.starts} reached this optimum"))
         titles = ["estimate", "std err", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"]
         columns = [self._theta, self._errors, *self._interval(level)]
         return Summary("lleest fit", facts, self._table(titles, columns, self._remarks), self.notes)

@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lleest.numerics.unrolled import Tensor
 from lleest.series import Series
+from lleest.status import Cause
 from lleest.system import Inputs, Scalar, System
 
 
@@ -52,48 +53,76 @@ def gaps_of(series: Series) -> Gap:
     return Gap(previous(series.times), series.gaps, active, inputs, slopes)
 
 
+class Pilot(NamedTuple):
+    """A second filter, without derivatives, whose errors choose an adaptive method's steps.
+
+    Holding its parameters still freezes the grid, with no need to store it.
+    """
+
+    system: System
+    moments: Moments
+    step_size: Scalar
+
+
+class Prediction(NamedTuple):
+    moments: Moments
+    accepted: Any
+    failed: Any = 0
+    cause: Any = int(Cause.OK)
+    pilot: Pilot | None = None
+
+
 class Method(eqx.Module):
     """A way to predict across a gap. Its numbers are traced, so changing one never recompiles."""
 
+    adaptive: ClassVar[bool] = False
+
     def __repr__(self) -> str:
+        def text(value: Any) -> str:
+            if isinstance(value, np.ndarray) and value.size:
+                low, high = value.min(), value.max()
+                return f"{low}" if low == high else f"{low} to {high}"
+            return repr(value)
+
         defaults = inspect.signature(type(self)).parameters
-        settings = ((name, getattr(self, name), p.default) for name, p in defaults.items())
-        shown = (f"{name}={x!r}" for name, x, default in settings if repr(x) != repr(default))
+        settings = ((name, text(getattr(self, name)), p.default) for name, p in defaults.items())
+        shown = (f"{name}={x}" for name, x, default in settings if x != repr(default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @abc.abstractmethod
     def schedule(self, system: System, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
         """The number of steps for each gap."""
+        return jnp.ones(gaps.shape, int)
 
     @abc.abstractmethod
-    def advance(self, system: System, gap: Gap, steps: Int[Array, ""], moments: Moments) -> Moments:
-        """The moments at the end of the gap. `steps` is 0 where the gap is inactive."""
+    def advance(
+        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
+        """Predict to the gap's end. `steps` is 0 if it is inactive. Only adaptive get a pilot."""
+
+    @property
+    def series_count(self) -> int | None:
+        """How many series it holds steps for: `fit_batch` may settle on a number for each."""
+        return None
+
+    def batch_axes(self) -> Any:
+        return None
+
+    def take(self, index: Any) -> Self:
+        """The method for part of a batch."""
+        return self
 
 
 M = TypeVar("M", bound=Method)
 
 
-def traced_settings(method: M) -> M:
+def traced_settings(method: M, series: Series | None = None) -> M:
     """`method` with arrays for its numbers, which `eqx.filter_jit` would otherwise compile in."""
     if not isinstance(method, Method):
         raise ValueError(f"method: got {method!r}, wanted a method such as LL(steps=8)")
+    held = method.series_count
+    if series is not None and held is not None and series.values.shape[:-2] != (held,):
+        raise ValueError(
+            f"method: it holds steps for {held} series, but the data hold {series.count}; "
+            "use fits[i].method for one series"
+        )
     return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, int | float) else x, method)
-
-
-def steps_within(step_size: Any, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
-    """The fewest equal steps no longer than `step_size`, forgiving rounding in the times."""
-    slack = max(1e-6, 100 * float(jnp.finfo(gaps.dtype).eps))
-    return jnp.maximum(jnp.ceil(gaps / step_size * (1 - slack)), 1).astype(int)
-
-
-def typical_gaps_in(gaps: Float[Array, " M"]) -> Int[Array, " M"]:
-    """How many typical gaps each gap holds, to the nearest whole number and at least 1.
-
-    The typical gap is the median, raised to 1/64 of the mean so that tight clusters of
-    observations cannot make the other gaps arbitrarily dear.
-    """
-    gaps = jax.lax.stop_gradient(gaps)
-    real = jnp.where(gaps > 0, gaps, jnp.nan)
-    typical = jnp.maximum(jnp.nanmedian(real), jnp.nanmean(real) / 64)
-    # An irrational threshold, so that the rounding of times cannot tip a ratio such as 1.5.
-    return jnp.maximum(jnp.floor(jnp.nan_to_num(gaps / typical) + np.sqrt(0.24)), 1).astype(int)

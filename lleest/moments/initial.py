@@ -1,5 +1,6 @@
 """The moments at the first time: as given, or stationary."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -19,6 +20,15 @@ _SETTLING_STEPS = 200
 
 def initial_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[Array, ""]]:
     """The moments, and a `Cause`."""
+    mean, cov, cause = _initial_arrays(system, t, u)
+    return as_floats(Moments(system.tensor(mean), symmetrized(system.tensor(cov)))), cause
+
+
+def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array, Int[Array, ""]]:
+    if system.base is not None:
+        base = dataclasses.replace(system.base, params=system.params)
+        state, spread, cause = _initial_arrays(base, t, u)
+        return *_with_observation(lambda x: base.observe(t, x, u), state, spread), cause
     mean, cov = system.initial_mean(), system.initial_cov()
     valid, found = jnp.asarray(True), jnp.asarray(True)
     if mean is not None:
@@ -32,8 +42,16 @@ def initial_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[
         found = settled & stable
         mean, cov = rest if mean is None else mean, spread if cov is None else cov
     cause = jnp.select([~valid, ~found], [Cause.BAD_INITIAL_STATE, Cause.NO_STATIONARY_STATE], 0)
-    moments = Moments(system.tensor(mean), symmetrized(system.tensor(as_matrix(cov))))
-    return as_floats(moments), cause
+    return mean, as_matrix(cov), cause
+
+
+def _with_observation(observe: Callable[[Vector], Array], mean: Vector, cov: Array) -> Moments:
+    """The joint moments of a Gaussian x and observe(x), expanded to second order."""
+    stacked = jnp.concatenate([jnp.eye(len(mean)), jax.jacfwd(observe)(mean)])
+    bent = jax.hessian(observe)(mean) @ cov
+    expected = observe(mean) + jnp.trace(bent, axis1=1, axis2=2) / 2
+    extra = jnp.pad(jnp.einsum("aij,bji->ab", bent, bent) / 2, (len(mean), 0))
+    return Moments(jnp.concatenate([mean, expected]), stacked @ cov @ stacked.T + extra)
 
 
 def _equilibrium(

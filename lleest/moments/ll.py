@@ -1,15 +1,16 @@
 """The Local Linearization filter on equal steps."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
-from lleest.checks import one_of, positive_number, whole_number
-from lleest.moments.base import Gap, Method, Moments, steps_within, typical_gaps_in
+from lleest.checks import one_of
+from lleest.moments.base import Gap, Moments, Pilot, Prediction
 from lleest.moments.linear_step import linear_step
 from lleest.moments.linearization import linearize
+from lleest.moments.stepped import SteppedMethod
 from lleest.numerics.loops import repeat
 from lleest.system import System
 
@@ -18,34 +19,47 @@ def ll_step(system: System, gap: Gap, offset: Any, h: Any, moments: Moments, ord
     return linear_step(system, linearize(system, gap, offset, moments.mean, order), h, moments)
 
 
-class LL(Method):
-    """Local Linearization: linearise at the running mean, then solve that linear SDE exactly."""
+class LL(SteppedMethod):
+    """Local Linearization: linearise at the running mean, then solve that linear SDE exactly.
 
-    steps: int | None
-    step_size: float | None
+    It is exact for linear SDEs in one step, stable when they are stiff, and otherwise of first
+    order in the step. `LL()` chooses its steps: one for a linear model; otherwise `fit` refines
+    them until the error of each estimate is under 5% of its standard error, while `loglik` and
+    `filter` take 64 per typical gap.
+
+    Args:
+        steps: equal steps per gap; 1 is the conventional filter. For a batch, one number or one
+            for each series.
+        order: 1, or 2 to add the Itô curvature terms.
+        step_size: instead of `steps`, the greatest length of a step.
+        per: "typical gap" gives a gap k times as long as the median k times the steps.
+    """
+
     order: int = eqx.field(static=True)
 
+    default_steps: ClassVar[int] = 64
+    first_steps: ClassVar[int] = 16
+
     def __init__(
-        self, steps: int | None = None, order: int = 1, *, step_size: float | None = None
+        self, steps: Any = None, order: int = 1, *, step_size: float | None = None, per: str = "gap"
     ) -> None:
-        if steps is not None and step_size is not None:
-            raise ValueError("steps, step_size: got both, wanted at most one of them")
         one_of("order", order, (1, 2))
-        self.steps = None if steps is None else whole_number("steps", steps)
-        self.step_size = None if step_size is None else positive_number("step_size", step_size)
         self.order = int(order)
+        self._set_grid(steps, step_size, per)
 
-    def schedule(self, system: System, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
-        if self.step_size is not None:
-            return steps_within(self.step_size, gaps)
-        if self.steps is not None:
-            return jnp.full(gaps.shape, self.steps)
-        return jnp.ones(gaps.shape, int) if system.linear else 32 * typical_gaps_in(gaps)
+    @property
+    def convergence_order(self) -> int:
+        return 1
 
-    def advance(self, system: System, gap: Gap, steps: Int[Array, ""], moments: Moments) -> Moments:
+    def is_exact_for(self, linear: bool) -> bool:
+        return linear
+
+    def advance(
+        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
         h = gap.length / jnp.maximum(steps, 1)
 
         def step(i: Array, moments: Moments) -> Moments:
             return ll_step(system, gap, i * h, h, moments, self.order)
 
-        return repeat(steps, step, moments, system.reverse)
+        return Prediction(repeat(steps, step, moments, system.reverse), steps)

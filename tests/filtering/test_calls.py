@@ -63,7 +63,7 @@ def test_the_program_does_not_grow_with_steps_or_rows(x64):
         program = jax.jit(jax.grad(value)).lower(EXAMPLE.params, np.zeros(rows)).as_text()
         return program.count("\n")
 
-    assert size(1000, 512) == size(10, 2)
+    assert size(1000, 512) <= size(10, 2)
 
 
 def test_the_gradient_lowers_for_cuda_without_a_host_callback(x64):

@@ -1,0 +1,178 @@
+"""Fits that also settle their discretisation. Every level runs the same compiled code."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lleest.estimation.bounds import Points
+from lleest.estimation.local import Optimizer, Solution, onto_bounds, solve
+from lleest.estimation.objective import Objective, put, take, usable
+from lleest.estimation.starts import Exploration, explore
+from lleest.moments.adaptive import AdaptiveLL
+from lleest.moments.stepped import SteppedMethod
+from lleest.status import Cause
+
+# In standard errors. The promise is 0.05; the rest is room for the error of this estimate.
+_TARGET = 0.04
+# A level that is further off than this may have chosen the wrong optimum.
+_TRUSTED = 1.0
+_GRID_SETTLED = 0.003
+_MAX_STEPS, _MAX_RETRY_STEPS, _MAX_ADAPTATIONS = 8192, 256, 8
+# Failures that shorter steps cannot mend.
+_FINAL = (
+    Cause.BAD_INITIAL_STATE,
+    Cause.NO_STATIONARY_STATE,
+    Cause.ITERATION_LIMIT,
+    Cause.SINGULAR_INNOVATION,
+)
+
+
+class Plan(NamedTuple):
+    starts: Float[np.ndarray, "s p"]
+    optimizer: Optimizer
+    exploring_iterations: int
+
+    def explore(self, objective: Objective, warm: Points | None = None) -> Exploration:
+        starts = np.tile(self.starts, (len(objective.members), 1, 1))
+        if warm is None:
+            return explore(objective, starts, self.optimizer, self.exploring_iterations)
+        starts = np.concatenate([warm[:, None], starts], 1)
+        found = explore(objective, starts, self.optimizer, self.exploring_iterations)
+        return found._replace(reached=np.maximum(found.reached - 1, 1))
+
+
+class Estimate(NamedTuple):
+    """`steps` is 0, and `error` NaN, unless the fit chose the steps."""
+
+    solution: Solution
+    reached: Int[np.ndarray, " k"]
+    steps: Int[np.ndarray, " k"]
+    error: Float[np.ndarray, " k"]
+
+
+def estimate(objective: Objective, plan: Plan) -> Estimate:
+    method = objective.method
+    if isinstance(method, AdaptiveLL):
+        return _on_frozen_grids(objective, method, plan)
+    if isinstance(method, SteppedMethod) and method.automatic:
+        return _with_refined_steps(objective, method, plan)
+    result = _from(objective, plan, plan.explore(objective))
+    onto_bounds(objective, result.solution)
+    return result
+
+
+def _from(objective: Objective, plan: Plan, start: Exploration) -> Estimate:
+    solution, k = solve(objective, start.theta, plan.optimizer, start.iterations), len(start.theta)
+    return Estimate(solution, start.reached, np.zeros(k, int), np.full(k, np.nan))
+
+
+def newton_shift(objective: Objective, solution: Solution) -> Points:
+    """How far one Newton step under another objective moves the estimates; NaN if it fails."""
+    there, verdict = objective(solution.theta), solution.verdict
+    change = np.where(usable(there)[:, None], there.gradient - verdict.here.gradient, np.nan)
+    return -(verdict.inverse_hessian @ change[..., None])[..., 0]
+
+
+def in_standard_errors(shift: Points, solution: Solution) -> Float[np.ndarray, " k"]:
+    """The largest shift over the estimates, by the smallest kind of standard error.
+
+    Where some are not identified, it is the largest over every combination that is.
+    """
+    verdict = solution.verdict
+    bread = verdict.inverse_hessian
+    kinds = bread, verdict.inverse_fisher, bread @ verdict.here.score_spread @ bread
+    variance = np.min([cov.diagonal(axis1=1, axis2=2) for cov in kinds], 0)
+    variance = np.maximum(variance, bread.diagonal(axis1=1, axis2=2) / 4)
+    each = np.where(verdict.at_bound | verdict.unidentified, 0, np.abs(shift) / np.sqrt(variance))
+    joint = np.sqrt(np.abs(np.einsum("ki,kij,kj->k", shift, verdict.here.fisher, shift)))
+    size = np.where(verdict.unidentified.any(1), joint, each.max(1))
+    return np.where(np.isfinite(shift).all(1), size, np.inf)
+
+
+def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan) -> Estimate:
+    def at(steps: int, lanes: np.ndarray) -> Objective:
+        return objective.select(lanes).using(method.with_steps(int(steps)))
+
+    def remaining_error(steps: int, lanes: np.ndarray, solution: Solution) -> np.ndarray:
+        # Richardson's estimate, confirmed at a second level: two terms can cancel at one.
+        growth = 2**method.convergence_order
+        first = newton_shift(at(2 * steps, lanes), solution)
+        error = in_standard_errors(first * growth / (growth - 1), solution)
+        hopeful = np.flatnonzero(error < _TARGET)
+        if hopeful.size:
+            chosen = take(solution, hopeful)
+            second = newton_shift(at(4 * steps, lanes[hopeful]), chosen)
+            limit = second + (second - first[hopeful]) / (growth - 1)
+            error[hopeful] = np.maximum(error[hopeful], in_standard_errors(limit, chosen))
+        return error
+
+    k = len(objective.members)
+    wanted, result = np.full(k, method.first_steps), None
+    while wanted.any():
+        steps = wanted[wanted > 0].min()
+        lanes = np.flatnonzero(wanted == steps)
+        level = at(steps, lanes)
+        start = (
+            plan.explore(level) if result is None else _resumed(level, plan, take(result, lanes))
+        )
+        found = _from(level, plan, start)
+        found.steps[:] = steps
+        solution, code = found.solution, found.solution.verdict.here.status.code
+        good = np.flatnonzero(solution.converged)
+        if good.size:
+            found.error[good] = remaining_error(steps, lanes[good], take(solution, good))
+        coarse = found.error >= _TARGET
+        doublings = np.ceil(np.log2(found.error / _TARGET) / method.convergence_order + 0.1)
+        doublings = np.where(found.error < _TRUSTED, np.clip(doublings, 1, 4), 2)
+        retry = ~solution.converged & ~np.isin(code, _FINAL) & (level.observations() > 0)
+        retry &= (steps < _MAX_RETRY_STEPS) | (code == Cause.STEP_TOO_LONG)
+        again = (coarse | retry) & (steps < _MAX_STEPS)
+        wanted[lanes] = np.where(again, np.minimum(steps * 2**doublings, _MAX_STEPS), 0)
+        code[coarse & ~again] = Cause.UNRESOLVED
+        onto_bounds(level, solution, ~again)
+        if result is None:
+            result = found
+        else:
+            put(result, lanes, found)
+    assert result is not None
+    return result
+
+
+def _resumed(level: Objective, plan: Plan, before: Estimate) -> Exploration:
+    """Go on from the last level's optimum, and also from the starts if that level was poor."""
+    start = Exploration(before.solution.theta, before.solution.iterations, before.reached)
+    doubtful = np.flatnonzero(~(before.error < _TRUSTED))
+    if doubtful.size:
+        put(start, doubtful, plan.explore(level.select(doubtful), start.theta[doubtful]))
+    return start
+
+
+def _on_frozen_grids(objective: Objective, method: AdaptiveLL, plan: Plan) -> Estimate:
+    """Adapt, freeze the grid, optimise, and adapt again until the estimates stand still."""
+    k = len(objective.members)
+    rough = objective.using(method.loosened()).anchored(np.tile(plan.starts[0], (k, 1)))
+    theta, iterations, reached = plan.explore(rough)
+    search = plan.optimizer.search(rough.anchored(theta), theta, iterations, tolerance=1e-4)
+    start = Exploration(search.theta, iterations + search.iterations, reached)
+    result = _from(objective.anchored(start.theta), plan, start)
+    solution, pending = result.solution, np.flatnonzero(result.solution.converged)
+    for rounds_left in reversed(range(_MAX_ADAPTATIONS)):
+        if not pending.size:
+            break
+        before = take(solution, pending)
+        shift = newton_shift(objective.select(pending).anchored(before.theta), before)
+        moved = in_standard_errors(shift, before)
+        # A grid never stands quite still, since one step more or less is a jump.
+        pending = pending[moved > (_GRID_SETTLED if rounds_left else _TARGET)]
+        if pending.size and rounds_left:
+            theta = solution.theta[pending]
+            level = objective.select(pending).anchored(theta)
+            put(
+                solution, pending, solve(level, theta, plan.optimizer, solution.iterations[pending])
+            )
+            pending = pending[solution.converged[pending]]
+    solution.verdict.here.status.code[pending] = Cause.UNRESOLVED
+    onto_bounds(objective.anchored(solution.theta), solution)
+    solution.cost[:] = objective.anchored(solution.theta)(solution.theta).cost
+    return result

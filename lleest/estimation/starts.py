@@ -1,0 +1,74 @@
+"""Several starts for each problem, searched as one batch."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lleest.estimation.bounds import Points
+from lleest.estimation.layout import FreeParameters
+from lleest.estimation.local import Optimizer
+from lleest.estimation.objective import Objective
+
+# Exploring only has to tell the optima apart; the winner is then refined.
+_TOLERANCE, _SAME_OPTIMUM = 1e-4, 1e-2
+_FACTOR = 10.0
+
+
+class Exploration(NamedTuple):
+    theta: Points
+    iterations: Int[np.ndarray, " k"]
+    reached: Int[np.ndarray, " k"]
+
+
+def starting_points(parameters: FreeParameters, count: int, near: bool) -> Float[np.ndarray, "s p"]:
+    """The user's start, then points that fill a region around it.
+
+    The region is the whole interval between two bounds; a factor of 10 each way in the distance
+    from one bound; and otherwise twice the start's size each way. `near` makes it a factor of 3
+    and half the size, for every parameter.
+    """
+    bounds = parameters.bounds
+    start = bounds.off_the_bounds(parameters.start)
+    unit = 2 * _low_discrepancy(count - 1, len(start)) - 1
+    size = np.minimum(np.where(start == 0, 1, np.abs(start)), bounds.distance(start))
+    # A bound far beyond the start's size says nothing of where to look.
+    logarithmic = bounds.distance(start) < 3 * size
+    linear = start + unit * size * (0.5 if near else 2)
+    points = np.where(
+        logarithmic, bounds.move(start, unit * np.log(3 if near else _FACTOR)), linear
+    )
+    if not near:
+        width = bounds.upper - bounds.lower
+        boxed = np.isfinite(width) & (width < 1e6 * np.maximum(size, np.abs(start)))
+        points = np.where(boxed, bounds.lower + width * (0.5 + 0.49 * unit), points)
+    return np.concatenate([start[None], bounds.inside(points)])
+
+
+def _low_discrepancy(count: int, dimensions: int) -> Float[np.ndarray, "count dimensions"]:
+    """A Latin hypercube in the order of a golden-ratio sequence: even in every margin."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    sequence = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1, dimensions + 1))) % 1
+    return (sequence.argsort(0).argsort(0) + 0.5) / max(count, 1)
+
+
+def explore(
+    objective: Objective, starts: Float[np.ndarray, "k s p"], optimizer: Optimizer, limit: int
+) -> Exploration:
+    """The best optimum of each problem, preferring the earliest start that reached it.
+
+    Starts after the first get `limit` iterations at most, so that a hopeless one costs little.
+    """
+    k, count, p = starts.shape
+    if count == 1:
+        return Exploration(starts[:, 0].copy(), np.zeros(k, int), np.ones(k, int))
+    everywhere = objective.select(np.repeat(np.arange(k), count))
+    spent = np.tile(np.where(np.arange(count), max(optimizer.max_iterations - limit, 0), 0), k)
+    search = optimizer.search(everywhere, starts.reshape(-1, p), spent, _TOLERANCE)
+    costs = search.cost.reshape(k, count)
+    at_best = costs <= costs.min(1, keepdims=True) + _SAME_OPTIMUM
+    winners = count * np.arange(k) + at_best.argmax(1)
+    reached = (at_best & np.isfinite(costs)).sum(1)
+    return Exploration(search.theta[winners], search.iterations[winners], reached)

@@ -1,0 +1,168 @@
+"""The Local Linearization filter with its steps chosen by step doubling."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lleest.checks import one_of, positive_number, whole_number
+from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.moments.ll import ll_step
+from lleest.numerics.derivatives import frozen
+from lleest.numerics.loops import repeat, while_loop
+from lleest.numerics.unrolled import Tensor, all_finite, entrywise, outer
+from lleest.status import Cause
+from lleest.system import Scalar, System
+
+_SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5.0
+# As fractions of the gap: a step below the first has failed; one below the second may leave an
+# exact zero, against which no relative error can be measured.
+_SHORTEST, _LEAVING_ZERO = 1e-15, 1e-6
+
+
+class _Progress(NamedTuple):
+    done: Scalar  # as a fraction of the gap, like `proposed`
+    proposed: Scalar
+    moments: Moments
+    piloted: Moments
+    accepted: Array
+    failed: Array
+
+
+class AdaptiveLL(Method):
+    """LL with error control: each step is taken whole and in two halves, and the halves are kept.
+
+    A step is accepted when the two agree in both mean and covariance, in a root-mean-square norm
+    scaled by atol + rtol * size. Step sizes carry no derivative. `fit` freezes the grid, optimises,
+    and adapts again until the estimates stand still.
+
+    Args:
+        rtol, atol: tolerances for the mean. `atol` has the units of the state.
+        cov_rtol, cov_atol: those for the covariance; by default `rtol` and `atol` squared.
+        order: 1 or 2, as for `LL`.
+        max_steps: the most steps tried in one gap; more is the status "step_limit".
+    """
+
+    rtol: float
+    atol: float
+    cov_rtol: float | None
+    cov_atol: float | None
+    max_steps: int
+    order: int = eqx.field(static=True)
+
+    adaptive: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        rtol: float = 1e-5,
+        atol: float = 0.0,
+        *,
+        cov_rtol: float | None = None,
+        cov_atol: float | None = None,
+        order: int = 1,
+        max_steps: int = 20_000,
+    ) -> None:
+        one_of("order", order, (1, 2))
+        self.rtol, self.atol = positive_number("rtol", rtol), positive_number("atol", atol, True)
+        self.cov_rtol = None if cov_rtol is None else positive_number("cov_rtol", cov_rtol)
+        self.cov_atol = None if cov_atol is None else positive_number("cov_atol", cov_atol, True)
+        self.max_steps, self.order = whole_number("max_steps", max_steps), int(order)
+
+    def loosened(self) -> "AdaptiveLL":
+        """A cheaper version, good enough to approach the optimum."""
+        cov_rtol = None if self.cov_rtol is None else max(self.cov_rtol, 1e-3)
+        return dataclasses.replace(self, rtol=max(self.rtol, 1e-3), cov_rtol=cov_rtol)
+
+    def advance(
+        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
+        assert pilot is not None
+        still = frozen(gap)
+
+        def unfinished(state: _Progress) -> Array:
+            within = (state.accepted + state.failed < self.max_steps) & (state.proposed > _SHORTEST)
+            return (state.done < 1) & within
+
+        def attempt(state: _Progress) -> _Progress:
+            done, proposed, piloted = frozen((state.done, state.proposed, state.piloted))
+            last = proposed >= 1 - done
+            part = jnp.where(last, 1 - done, proposed)
+            whole, halves = self._both_ways(pilot.system, still, done, part, piloted)
+            error = self._error(piloted, whole, halves, part)
+            accept = error <= 1
+
+            def half(i: Array, moments: Moments) -> Moments:
+                h = part * gap.length / 2
+                return ll_step(system, gap, done * gap.length + i * h, h, moments, self.order)
+
+            factor = jnp.clip(_SAFETY * error ** (-1 / (self.order + 1)), _SHRINK, _GROW)
+            return _Progress(
+                done=jnp.where(accept, jnp.where(last, 1, done + part), done),
+                # A step cut short by the gap's end says little about the next one.
+                proposed=jnp.maximum(part * factor, jnp.where(accept & last, proposed, 0)),
+                moments=self._if_accepted(system, accept, half, state.moments),
+                piloted=_select(accept, halves, piloted),
+                accepted=state.accepted + accept,
+                failed=state.failed + ~accept,
+            )
+
+        length, zero = jnp.where(gap.active, still.length, 1), jnp.zeros((), int)
+        idle = ~gap.active | ~all_finite(pilot.moments)
+        proposed = jnp.clip(pilot.step_size / length, 10 * _SHORTEST, 1)
+        start = _Progress(idle.astype(float), proposed, moments, pilot.moments, zero, zero)
+        end = while_loop(unfinished, attempt, start, system.reverse)
+        stalled = jnp.where(end.proposed > _SHORTEST, Cause.STEP_LIMIT, Cause.PREDICTION_FAILED)
+        step_size = jnp.where(gap.active, end.proposed * length, pilot.step_size)
+        # Once it has failed, the pilot takes no more steps.
+        piloted = jax.tree.map(lambda x: jnp.where(end.done < 1, jnp.nan, x), end.piloted)
+        cause = jnp.where(all_finite(piloted), 0, stalled)
+        return Prediction(
+            end.moments, end.accepted, end.failed, cause, Pilot(pilot.system, piloted, step_size)
+        )
+
+    def _if_accepted(self, system: System, accept: Array, half: Any, moments: Moments) -> Moments:
+        if system.reverse:  # a rejected step may be NaN, which must not reach the gradient
+            return repeat(2 * accept, half, moments, reverse=True)
+        return _select(accept, repeat(2, half, moments, reverse=False), moments)
+
+    def _both_ways(
+        self, system: System, gap: Gap, done: Scalar, part: Scalar, start: Moments
+    ) -> tuple[Moments, Moments]:
+        """The step whole and in halves, as three turns of a loop that compiles the kernel once."""
+
+        def turn(i: Array, results: tuple[Moments, Moments]) -> tuple[Moments, Moments]:
+            whole, halves = results
+            h = part * gap.length * jnp.where(i == 0, 1, 0.5)
+            moved = ll_step(system, gap, done * gap.length + (i == 2) * h, h, halves, self.order)
+            return _select(i == 0, (moved, halves), (whole, moved))
+
+        return frozen(repeat(3, turn, (start, start), reverse=False))
+
+    def _error(self, old: Moments, whole: Moments, halves: Moments, part: Scalar) -> Scalar:
+        def norm(before: Tensor, size: Tensor, difference: Tensor, rtol: Any, atol: Any) -> Scalar:
+            def squared(before: Any, size: Any, difference: Any) -> Any:
+                exempt = (difference == 0) | ((before == 0) & (part <= _LEAVING_ZERO))
+                return jnp.where(exempt, 0, difference / (atol + rtol * size)) ** 2
+
+            terms = jax.tree.leaves(entrywise(squared, before, size, difference))
+            return sum(map(jnp.sum, terms), jnp.zeros(())) / sum(map(jnp.size, terms))
+
+        def larger(before: Tensor, after: Tensor) -> Tensor:
+            return entrywise(jnp.maximum, abs(before), abs(after))
+
+        # A covariance is measured against its two standard deviations, as it may pass through 0.
+        spread = entrywise(jnp.sqrt, larger(old.cov.diagonal(), halves.cov.diagonal()))
+        cov_rtol = self.rtol if self.cov_rtol is None else self.cov_rtol
+        cov_atol = self.atol**2 if self.cov_atol is None else self.cov_atol
+        size = larger(old.mean, halves.mean)
+        of_mean = norm(old.mean, size, halves.mean - whole.mean, self.rtol, self.atol)
+        of_cov = norm(old.cov, outer(spread, spread), halves.cov - whole.cov, cov_rtol, cov_atol)
+        error = jnp.sqrt(jnp.maximum(of_mean, of_cov))
+        return jnp.where(all_finite(whole, halves, error), error, jnp.inf)
+
+
+def _select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
