@@ -10,6 +10,8 @@ from lleest.model import Model
 from lleest.moments.adaptive import AdaptiveLL
 from lleest.moments.exact import Exact
 from lleest.moments.ll import LL
+from lleest.moments.moment_ode import MomentODE
+from lleest.moments.monte_carlo import MonteCarlo
 from lleest.parameters import Param
 from lleest.simulation import simulate
 from lleest.status import Status
@@ -25,6 +27,8 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Model",
+    "MomentODE",
+    "MonteCarlo",
     "Param",
     "Status",
     "augment",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from lleest.model import Inherited, Model, check_model
-from lleest.numerics.dependence import dependence
+from lleest.numerics.dependence import degree
 from lleest.system import Inputs, Scalar, System, bind
 
 
@@ -53,7 +53,7 @@ class _Augmented(eqx.Module):
             return system.noise_cov(t, x, u)
         if self.part == "observe":
             return state[system.states :]
-        if dependence(system.observe, (t, x, u), on=(2,)):
+        if degree(system.observe, (t, x, u), on=(2,)):
             raise ValueError("augment cannot handle an observe that uses inputs")
         return (_drift if self.part == "drift" else _diffusion)(system, t, x, u)
 

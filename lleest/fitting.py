@@ -24,6 +24,7 @@ from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Plan, estimate
 from lleest.estimation.starts import starting_points
 from lleest.inference import covariance as covariances
+from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.result import Fit
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
@@ -179,8 +180,8 @@ def _fit(
         optimizer=plan.optimizer.name,
         starts=len(plan.starts),
         covariance=default if settings.covariance == "auto" else settings.covariance,
-        _parameters=parameters,
-        _pooled=pooled,
+        _structure=structure,
+        _objective=dataclasses.replace(whole, method=method, report=Objective.report),
     )
 
 
@@ -204,6 +205,7 @@ def _fit_block(objective: Objective, plan: Plan) -> dict[str, Any]:
         "_covariances": np.stack(
             [covariances.covariance_of(verdict, k) for k in covariances.KINDS], 1
         ),
+        "_monte_carlo_error": monte_carlo_error(objective, solution),
         "_at_bound": verdict.at_bound,
         "_unidentified": verdict.unidentified,
     }

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lleest.model import Inherited, Model
-from lleest.numerics.dependence import Dependence, dependence
+from lleest.numerics.dependence import degree
 from lleest.numerics.derivatives import Mode
 from lleest.numerics.scalarize import scalarize
 from lleest.numerics.unrolled import Tensor, Unrolled, is_zero
@@ -131,9 +131,9 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
     clock = (0, 2) if interpolated else (0,)
     return dataclasses.replace(
         system,
-        linear=dependence(fields, (t, x, u), (1, *clock)) <= Dependence.AFFINE,
-        multiplicative=bool(dependence(system.diffusion, (t, x, u), (1,))),
-        time_varying=bool(dependence(fields, (t, x, u), clock)),
+        linear=degree(fields, (t, x, u), (1, *clock)) <= 1,
+        multiplicative=bool(degree(system.diffusion, (t, x, u), (1,))),
+        time_varying=bool(degree(fields, (t, x, u), clock)),
         noise_rows=None if system.unrolled else _noise_rows(system, t, x, u),
     )
 

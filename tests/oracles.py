@@ -123,3 +123,12 @@ def central_difference(function, x, step=1e-5):
     x = np.asarray(x, float)
     shifts = step * np.eye(len(x))
     return np.stack([(function(x + s) - function(x - s)) / (2 * step) for s in shifts], -1)
+
+
+def gauss_hermite(function, mean, cov, nodes=8):
+    """E function(x) under N(mean, cov), by a product rule on the eigenvectors."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    grid = np.stack(np.meshgrid(*[np.arange(nodes)] * len(mean)), -1).reshape(-1, len(mean))
+    variances, axes = jnp.linalg.eigh(cov)
+    x = mean + (points[grid] * jnp.sqrt(jnp.abs(variances))) @ axes.T
+    return jnp.tensordot((weights / weights.sum())[grid].prod(1), jax.vmap(function)(x), 1)

@@ -1,42 +1,17 @@
 """Tables I to VI, each cell with the paper's value after it in brackets."""
 
+import json
 from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 
 from benchmarks.common import markdown
 from benchmarks.paper.study import Estimator, Study
 
-# By parameter, then by estimator, then by column, as printed in the paper.
-PAPER = {
-    "I": {
-        "alpha": [[7.5e-3, 7.7e-3, 7.1e-3], [1.8e-3, 1.7e-3, 1.7e-3], [2.9e-4, 2.7e-4, 2.7e-4], [6.8e-5, 6.4e-5, 6.3e-5]],
-        "sigma": [[3.2e-2] * 3, [1.0e-2] * 3, [2.1e-3] * 3, [5.1e-4] * 3],
-    },
-    "II": {
-        "alpha": [[-403e-5, -433e-5, -373e-5], [-83e-5, -77e-5, -77e-5], [-4e-5, -2e-5, -2e-5], [0, 1e-5, 0], [-10e-5, -14e-5, -10e-5]],
-        "sigma": [[-0.0321] * 3, [-0.0107, -0.0106, -0.0106], [-0.0021] * 3, [-0.0005] * 3, [-3e-4, -2e-4, -3e-4]],
-    },
-    "III": {
-        "alpha": [[39e-5, 31e-5, 29e-5], [10e-5, 7e-5, 7e-5], [3e-5, 2e-5, 1e-5], [1e-5, 0, 0], [-5e-5, 2e-5, 9e-5]],
-        "sigma": [[-0.0311, -0.0291, -0.0287], [-0.0067, -0.0059, -0.006], [-0.0013, -0.0012, -0.0012], [-2e-4, -1e-4, -1e-4], [0, -0.0023, -0.0106]],
-        "rho": [[-2.13e-4, 2.4e-5, 3.3e-5], [-5.4e-5, 1.4e-5, 1.8e-5], [-5e-6, 1e-5, 1.1e-5], [3e-6, 6e-6, 6e-6], [2.14e-4, 2.8e-5, 9.4e-5]],
-    },
-    "IV": {
-        "alpha": [[5.2e-4, 5.5e-4, 5.4e-4], [1.1e-4, 1.2e-4, 1.1e-4], [2.7e-5, 2.6e-5, 2.6e-5], [7.4e-6, 7.1e-6, 6.7e-6]],
-        "sigma": [[4.8e-2, 4.9e-2, 4.9e-2], [9.7e-3, 1e-2, 1e-2], [1.8e-3, 1.9e-3, 1.9e-3], [3.6e-4, 3.9e-4, 3.7e-4]],
-        "rho": [[8e-4, 1.3e-4, 7.5e-5], [1.9e-4, 3.7e-5, 2.5e-5], [3.9e-5, 1.3e-5, 1.1e-5], [9.9e-6, 6.6e-6, 6e-6]],
-    },
-    "V": {
-        "alpha": [[-0.4588, -0.1403], [-0.1244, -0.0026], [-0.0336, 0.0041], [-0.0108, 0.0064]],
-        "sigma": [[-0.724, -0.014], [-0.218, 0.0103], [-0.1883, 0.0104], [-0.1803, 0.0099]],
-    },
-    "VI": {
-        "alpha": [[-0.8511, -0.274], [-0.2488, -0.0662], [-0.1887, -0.0472], [-0.155, -0.0373]],
-        "sigma": [[-1.0347, -0.0239], [-0.3107, 0.0071], [-0.2857, 0.0072], [-0.2805, 0.0084]],
-    },
-}  # fmt: skip
+# By table, then by parameter, then by estimator, then by column, as printed in the paper.
+PAPER = json.loads(Path(__file__).with_name("published.json").read_text())
 
 
 def tables(study: Study) -> str:

@@ -17,7 +17,7 @@ from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
-from lleest.numerics.dependence import dependence
+from lleest.numerics.dependence import degree
 from lleest.series import Series
 from lleest.status import Cause, Status
 from lleest.system import bind
@@ -33,6 +33,7 @@ _CPU_WIDTH, _ACCELERATOR_WIDTH = 32, 4096
 class Structure(NamedTuple):
     states: int
     linear: bool
+    linear_in_state: bool  # so LL converges to the exact moments
     gaussian: bool  # the likelihood is exact
 
 
@@ -40,9 +41,10 @@ class Structure(NamedTuple):
 def structure_of(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
     system = bind(model, params, channels, interpolated)
     args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
-    mean_degree = max(dependence(f, args, on=(1,)) for f in (system.drift, system.observe))
-    constant_noise = not system.multiplicative and not dependence(system.noise_cov, args, on=(1,))
-    return Structure(system.states, system.linear, mean_degree <= 1 and constant_noise)
+    mean_degree = max(degree(f, args, on=(1,)) for f in (system.drift, system.observe))
+    constant_noise = not system.multiplicative and not degree(system.noise_cov, args, on=(1,))
+    affine = max(mean_degree, degree(system.diffusion, args, on=(1,))) <= 1
+    return Structure(system.states, system.linear, affine, mean_degree <= 1 and constant_noise)
 
 
 def take(tree: Tree, index: Any) -> Tree:

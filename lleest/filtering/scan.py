@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from lleest.filtering.update import Measurement, Update, linearized_measurement, update
+from lleest.filtering.update import Update, update
 from lleest.moments.base import Method, Moments, Pilot, gaps_of
 from lleest.moments.initial import initial_moments
+from lleest.moments.measurement import Measurement
 from lleest.numerics.derivatives import Mode, frozen, gated
 from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.series import Series
@@ -54,12 +55,12 @@ def run_filter(
         pilot = None if piloted is None else Pilot(guide, *piloted)
         prediction = method.advance(system, gap, count, moments, pilot)
         predicted = prediction.moments
-        measurement, result = _observe(system, predicted, *observation)
+        measurement, result = _observe(method, system, predicted, *observation)
         cause = jnp.where(all_finite(predicted), result.cause, Cause.PREDICTION_FAILED)
         cause = jnp.where(prediction.cause > 0, prediction.cause, cause)
         if prediction.pilot is not None:
             _, guided, step_size = prediction.pilot
-            piloted = frozen((_observe(guide, guided, *observation)[1].moments, step_size))
+            piloted = frozen((_observe(method, guide, guided, *observation)[1].moments, step_size))
         recorded = {}
         if record:
             recorded = {
@@ -92,12 +93,18 @@ def run_filter(
 
 
 def _observe(
-    system: System, predicted: Moments, t: Scalar, u: Inputs, values: Array, scored: Array
+    method: Method,
+    system: System,
+    predicted: Moments,
+    t: Scalar,
+    u: Inputs,
+    values: Array,
+    scored: Array,
 ) -> tuple[Measurement, Update]:
-    mean = predicted.mean
+    seen = predicted
     if system.reverse:  # observe may be undefined on a row that is never looked at
-        system, mean = gated(~jnp.all(jnp.isnan(values)), (system, mean))
-    measurement = linearized_measurement(system, t, u, mean)
+        system, seen = gated(~jnp.all(jnp.isnan(values)), (system, seen))
+    measurement = method.measure(system, t, u, seen)
     return measurement, update(predicted, measurement, values, scored)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.moments.base import Moments
-from lleest.numerics.covariance import as_matrix, is_covariance
-from lleest.numerics.scalarize import evaluate
+from lleest.moments.measurement import Measurement
+from lleest.numerics.covariance import is_covariance
 from lleest.numerics.unrolled import (
     Tensor,
     Unrolled,
@@ -27,19 +27,6 @@ from lleest.numerics.unrolled import (
     symmetrized,
 )
 from lleest.status import Cause
-from lleest.system import Inputs, Scalar, System
-
-
-class Measurement(NamedTuple):
-    """The observation, linearised: expected + gain (x - mean) + noise."""
-
-    expected: Tensor  # (r,)
-    gain: Tensor  # (r, d)
-    noise: Tensor  # (r,) variances, or (r, r)
-
-    def covariance(self, state_cov: Tensor) -> Float[Array, "r r"]:
-        signal = symmetrized(self.gain @ state_cov @ self.gain.T)
-        return dense(signal) + as_matrix(dense(self.noise))
 
 
 class Update(NamedTuple):
@@ -49,17 +36,6 @@ class Update(NamedTuple):
     errors: Float[Array, " r"]
     variances: Float[Array, " r"]
     cause: Int[Array, ""]
-
-
-def linearized_measurement(system: System, t: Scalar, u: Inputs, mean: Tensor) -> Measurement:
-    def expand(x: Float[Array, " d"]) -> tuple[Array, Array, Array]:
-        def along(direction: Any) -> Array:
-            return jax.jvp(lambda x: system.observe(t, x, u), (x,), (direction,))[1]
-
-        gain = jax.vmap(along, out_axes=1)(np.eye(len(x), dtype=x.dtype))
-        return system.observe(t, x, u), gain, system.noise_cov(t, x, u)
-
-    return Measurement(*evaluate(expand, mean))
 
 
 def update(

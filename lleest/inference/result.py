@@ -10,9 +10,13 @@ from jaxtyping import ArrayLike, Bool, Float, Int, PyTree
 
 from lleest.checks import one_of
 from lleest.estimation.layout import FreeParameters, entry_names
+from lleest.estimation.objective import Objective, Structure
+from lleest.inference.approximation import BiasCheck, gaussian_scoring_step
 from lleest.inference.covariance import KINDS
 from lleest.inference.summary import Summary
+from lleest.moments.adaptive import AdaptiveLL
 from lleest.moments.base import Method
+from lleest.moments.ll import LL
 from lleest.parameters import path_name
 from lleest.status import Status
 
@@ -52,8 +56,31 @@ class Fit:
     _covariances: Float[np.ndarray, "*n 3 p p"]
     _at_bound: Bool[np.ndarray, "*n p"]
     _unidentified: Bool[np.ndarray, "*n p"]
-    _parameters: FreeParameters
-    _pooled: bool
+    _monte_carlo_error: Float[np.ndarray, "*n p"]
+    _objective: Objective
+    _structure: Structure
+
+    @property
+    def _parameters(self) -> FreeParameters:
+        return self._objective.parameters
+
+    @property
+    def monte_carlo_error(self) -> PyTree:
+        """How much the estimates vary with `MonteCarlo`'s random numbers; 0 for other methods."""
+        errors = np.where(np.isnan(self._errors), np.nan, self._monte_carlo_error)
+        return self._tree(errors, np.zeros_like)
+
+    def check_bias(self) -> BiasCheck:
+        """How many standard errors the estimates would move under the Gaussian closure.
+
+        It takes one scoring step, at the cost of one compilation, and says whether to refit.
+        """
+        theta, errors = np.atleast_2d(self._theta, self._errors)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            held = np.atleast_2d(self._at_bound)
+            shift = gaussian_scoring_step(self._objective, theta, ~held) / errors
+        shift = shift.reshape(self._theta.shape)
+        return BiasCheck(self._tree(shift, np.zeros_like), np.fmax.reduce(np.abs(shift), -1))
 
     @property
     def cov(self) -> Float[np.ndarray, "*n p p"]:
@@ -139,10 +166,12 @@ class Fit:
     def __getitem__(self, index: Any) -> "Fit":
         if not self._is_batch:
             raise TypeError("only a batch of fits can be indexed; estimates are in fit.params")
-        shared = ("method", "optimizer", "starts", "covariance", "_parameters", "_pooled")
+        shared = ("method", "optimizer", "starts", "covariance", "_objective", "_structure")
         fields = {k: v[index] for k, v in vars(self).items() if k not in shared}
-        method = self.method if self._pooled else self.method.take(index)
-        return dataclasses.replace(self, **fields, method=method)
+        objective = self._objective.select(np.atleast_1d(np.arange(len(self))[index]))
+        pooled = objective.members.shape[1] > 1
+        method = self.method if pooled else self.method.take(index)
+        return dataclasses.replace(self, **fields, method=method, _objective=objective)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -225,6 +254,9 @@ class Fit:
             facts.append(("starts", f"{self.starts_at_best} of {self.starts} reached this optimum"))
         titles = ["estimate", "std err", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"]
         columns = [self._theta, self._errors, *self._interval(level)]
+        if self._monte_carlo_error.any():
+            titles.insert(2, "MC err")
+            columns.insert(2, self._monte_carlo_error)
         return Summary("lleest fit", facts, self._table(titles, columns, self._remarks), self.notes)
 
     @property
@@ -243,6 +275,11 @@ class Fit:
                 f"Not identified: {_listed(self.unidentified)}. Other values fit these data as "
                 "well. Fix one of them, or simplify the model."
             )
+        linearised = (
+            isinstance(self.method, LL | AdaptiveLL) and not self._structure.linear_in_state
+        )
+        if self.converged and linearised:
+            notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
         return notes
 
     def _batch_summary(self, level: float) -> Summary:

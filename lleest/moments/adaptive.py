@@ -1,6 +1,5 @@
 """The Local Linearization filter with its steps chosen by step doubling."""
 
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -74,7 +73,7 @@ class AdaptiveLL(Method):
     def loosened(self) -> "AdaptiveLL":
         """A cheaper version, good enough to approach the optimum."""
         cov_rtol = None if self.cov_rtol is None else max(self.cov_rtol, 1e-3)
-        return dataclasses.replace(self, rtol=max(self.rtol, 1e-3), cov_rtol=cov_rtol)
+        return self.replace(rtol=max(self.rtol, 1e-3), cov_rtol=cov_rtol)
 
     def advance(
         self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None

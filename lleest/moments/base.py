@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lleest.moments.measurement import Measurement, at_the_mean
 from lleest.numerics.unrolled import Tensor
 from lleest.series import Series
 from lleest.status import Cause
@@ -24,6 +25,7 @@ class Moments(NamedTuple):
 class Gap(NamedTuple):
     """The interval that ends at a row. It is inactive for the first row and for padding."""
 
+    row: Int[Array, ""]
     start: Scalar
     length: Scalar
     active: Bool[Array, ""]
@@ -50,7 +52,7 @@ def gaps_of(series: Series) -> Gap:
     if series.interpolated:
         length = jnp.where(active, series.gaps, 1)
         slopes = {name: (series.inputs[name] - u) / length for name, u in inputs.items()}
-    return Gap(previous(series.times), series.gaps, active, inputs, slopes)
+    return Gap(jnp.arange(len(active)), previous(series.times), series.gaps, active, inputs, slopes)
 
 
 class Pilot(NamedTuple):
@@ -85,8 +87,8 @@ class Method(eqx.Module):
             return repr(value)
 
         defaults = inspect.signature(type(self)).parameters
-        settings = ((name, text(getattr(self, name)), p.default) for name, p in defaults.items())
-        shown = (f"{name}={x}" for name, x, default in settings if x != repr(default))
+        texts = {name: text(value) for name, value in self.settings().items()}
+        shown = (f"{name}={x}" for name, x in texts.items() if x != repr(defaults[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def schedule(self, system: System, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
@@ -98,6 +100,17 @@ class Method(eqx.Module):
         self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
         """Predict to the gap's end. `steps` is 0 if it is inactive. Only adaptive get a pilot."""
+
+    def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
+        """The observation as the update sees it."""
+        return at_the_mean(system, t, u, moments.mean)
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that build this method."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**self.settings() | changes)
 
     @property
     def series_count(self) -> int | None:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lleest.moments.base import Gap
+from lleest.numerics.derivatives import frozen
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, dense, entrywise, largest, like
 from lleest.system import Scalar, System
@@ -64,13 +65,24 @@ class Linearization(NamedTuple):
         drift = abs(self.A)
         if self.B is None:
             return 2 * _radius(drift)
-        if self.reach is None and len(self.g) == 1:
-            noise = abs(self.B[0])
-        elif self.reach is None:
-            noise = entrywise(_root, (self.B * self.B).sum(0))
-        else:
-            noise = jnp.sqrt(jnp.einsum("mki,mkj->ij", self.reach, self.B**2))
+        noise = self.noise_gain()
         return 2 * _radius(drift + noise) + _radius(noise) ** 2
+
+    def noise_gain(self) -> Tensor:
+        """The size of B, entry by entry, over all the noises."""
+        assert self.B is not None
+        if self.reach is not None:
+            return jnp.sqrt(jnp.einsum("mki,mkj->ij", self.reach, self.B**2))
+        return abs(self.B[0]) if len(self.g) == 1 else entrywise(_root, (self.B * self.B).sum(0))
+
+
+def speed_at(A: Tensor, sde: Linearization | None = None) -> Scalar:
+    """The covariance's rate per unit of time, for the drift Jacobian `A` and the noise of `sde`."""
+    A, sde = frozen((A, sde))
+    rate = 2 * _radius(abs(A))
+    if sde is not None and sde.B is not None:
+        rate = rate + _radius(sde.noise_gain()) ** 2
+    return jnp.asarray(rate, float)
 
 
 def _root(value: Any) -> Any:

@@ -1,7 +1,6 @@
 """Methods that cross each gap in equal steps, and the rules for how many."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -53,7 +52,7 @@ class SteppedMethod(Method):
         return False
 
     def with_steps(self, steps: Any, per: str = "typical gap") -> Self:
-        return dataclasses.replace(self, steps=steps, per=per)
+        return self.replace(steps=steps, per=per)
 
     @property
     def series_count(self) -> int | None:

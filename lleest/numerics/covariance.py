@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 
@@ -9,7 +10,7 @@ def as_matrix(cov: Float[Array, "n *n"]) -> Float[Array, "n n"]:
     return cov if cov.ndim == 2 else jnp.diag(cov)
 
 
-def is_covariance(cov: Float[Array, "n *n"]) -> Bool[Array, ""]:
+def is_covariance(cov: Float[Array, "n *n"], slack: float = 1e-6) -> Bool[Array, ""]:
     """Whether variances, or a matrix, are finite and positive semi-definite up to rounding."""
     cov = jax.lax.stop_gradient(cov)
     variances = cov.diagonal() if cov.ndim == 2 else cov
@@ -19,27 +20,39 @@ def is_covariance(cov: Float[Array, "n *n"]) -> Bool[Array, ""]:
     limits = jnp.finfo(cov.dtype)
     scale = jnp.sqrt(jnp.maximum(variances, limits.tiny**0.5))
     correlation = cov / scale / scale[:, None]
-    slack = max(1e-6, limits.eps**0.5)
-    factor = jnp.linalg.cholesky(correlation + slack * jnp.eye(len(cov)))
-    symmetric = jnp.all(jnp.abs(correlation - correlation.T) <= slack)
-    return valid & symmetric & jnp.all(jnp.isfinite(factor))
+    slack = max(slack, limits.eps**0.5)
+    valid &= jnp.all(jnp.abs(correlation - correlation.T) <= slack)
+    if len(cov) == 2:
+        return valid & (jnp.abs(correlation[0, 1]) <= 1 + slack)
+    return valid & jnp.isfinite(jnp.linalg.cholesky(correlation + slack * jnp.eye(len(cov)))).all()
+
+
+def signed_root(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """A lower-triangular L and signs s with L diag(s) L' = cov.
+
+    Unlike Cholesky's factor it exists for a singular matrix, and for the slightly indefinite
+    stages of a Runge-Kutta step.
+    """
+    n = len(cov)
+    floor = 4 * n * jnp.finfo(cov.dtype).eps * jnp.abs(cov[np.arange(n), np.arange(n)])
+
+    def eliminate(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+        flat, sign = jnp.abs(rest[j, j]) <= floor[j], jnp.where(rest[j, j] < 0, -1.0, 1.0)
+        scale = jnp.where(flat, 0, jax.lax.rsqrt(jnp.where(flat, 1, sign * rest[j, j])))
+        column = jnp.where(jnp.arange(n) >= j, rest[:, j] * scale, 0)
+        return rest - sign * jnp.outer(column, column), (column, sign)
+
+    if n > 6:
+        columns, signs = jax.lax.scan(eliminate, cov, jnp.arange(n))[1]
+        return columns.T, signs
+    parts = []
+    for j in range(n):  # static indices, so that the steps can be unrolled to scalars
+        cov, part = eliminate(cov, j)
+        parts.append(part)
+    return jnp.stack([column for column, _ in parts], 1), jnp.stack([sign for _, sign in parts])
 
 
 def lower_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """A lower-triangular L with L L' = cov. Unlike Cholesky's, it exists for singular matrices."""
-    n = len(cov)
-    floor = 4 * n * jnp.finfo(cov.dtype).eps * cov.diagonal()
-
-    def eliminate(rest: Array, j: Array | int) -> tuple[Array, Array]:
-        flat = rest[j, j] <= floor[j]
-        scale = jnp.where(flat, 0, jax.lax.rsqrt(jnp.where(flat, 1, rest[j, j])))
-        column = jnp.where(jnp.arange(n) >= j, rest[:, j] * scale, 0)
-        return rest - jnp.outer(column, column), column
-
-    if n > 6:
-        return jax.lax.scan(eliminate, cov, jnp.arange(n))[1].T
-    columns = []
-    for j in range(n):  # static indices, so that the steps can be unrolled to scalars
-        cov, column = eliminate(cov, j)
-        columns.append(column)
-    return jnp.stack(columns, 1)
+    """L with L L' = cov, which must be positive semi-definite up to rounding."""
+    root, signs = signed_root(cov)
+    return jnp.where(signs > 0, root, 0)

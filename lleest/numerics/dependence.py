@@ -1,21 +1,14 @@
 """How a function depends on its arguments, read from its jaxpr."""
 
+import math
 from collections.abc import Callable, Sequence
-from enum import IntEnum
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn, Literal
 
-
-class Dependence(IntEnum):
-    NONE = 0
-    AFFINE = 1
-    GENERAL = 2
-
-
-# Index and predicate operands are not floats, so they are never affine.
+# Index and predicate operands are not floats, so they are never polynomials.
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim concatenate convert_element_type copy cumsum dynamic_slice
     dynamic_update_slice gather neg pad reduce_sum reshape rev scatter scatter-add select_n slice
@@ -23,17 +16,18 @@ _LINEAR = frozenset(
 )
 
 
-def dependence(function: Callable[..., Any], args: Sequence[Any], on: Sequence[int]) -> Dependence:
-    """The joint dependence on the arguments at positions `on`. It may overstate, never less."""
+def degree(function: Callable[..., Any], args: Sequence[Any], on: Sequence[int]) -> float:
+    """The degree as a polynomial in the arguments at positions `on`: 0 if it ignores them,
+    infinite if it is no polynomial. It may overstate, never understate."""
     traced = jax.make_jaxpr(function)(*args)
     degrees = [int(i in on) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-    return Dependence(max(_propagate(traced.jaxpr, degrees), default=0))
+    return max(_propagate(traced.jaxpr, degrees), default=0)
 
 
-def _propagate(jaxpr: Any, degrees: Sequence[int]) -> list[int]:
+def _propagate(jaxpr: Any, degrees: Sequence[float]) -> list[float]:
     known = dict(zip(jaxpr.invars, degrees, strict=True))
 
-    def read(atom: Any) -> int:
+    def read(atom: Any) -> float:
         return 0 if isinstance(atom, Literal) else known.get(atom, 0)
 
     for equation in jaxpr.eqns:
@@ -46,15 +40,16 @@ def _propagate(jaxpr: Any, degrees: Sequence[int]) -> list[int]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _degree(equation: JaxprEqn, operands: Sequence[int]) -> int:
+def _degree(equation: JaxprEqn, operands: Sequence[float]) -> float:
     name = equation.primitive.name
     if not any(operands):
-        return Dependence.NONE
+        return 0
     dtypes = [getattr(variable.aval, "dtype", bool) for variable in equation.outvars]
     if not all(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes):
-        return Dependence.GENERAL
+        return math.inf
     if name in _LINEAR or (name == "div" and not operands[1]):
         return max(operands)
     if name in ("mul", "dot_general"):
-        return min(sum(operands), Dependence.GENERAL)
-    return Dependence.GENERAL
+        return sum(operands)
+    power = {"square": 2, "integer_pow": equation.params.get("y", 0)}.get(name, 0)
+    return power * operands[0] if power > 0 else math.inf

@@ -179,3 +179,17 @@ def test_a_large_model_too_stiff_for_its_step_fails_instead_of_hanging():
 def test_bad_settings(options, message):
     with pytest.raises(ValueError, match=message):
         LL(**options)
+
+
+def test_forty_states_never_build_a_kronecker_matrix(x64):
+    model = Model(
+        drift=lambda t, x, p: (jnp.roll(x, -1) - jnp.roll(x, 2)) * jnp.roll(x, 1) - x + p[0],
+        diffusion=lambda t, x, p: jnp.diag(p[1] * x),
+        observe=lambda t, x, p: x[::2],
+        noise_cov=0.1,
+        initial_mean=np.ones(40),
+    )
+    data = Data(np.arange(50.0), np.zeros((50, 20)))
+    gradient = jax.jit(jax.grad(lambda p: lleest.loglik(model, data, p)))
+    memory = gradient.lower(jnp.array([8, 0.1])).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 8 * 40**4 / 2

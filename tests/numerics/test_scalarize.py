@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lleest.numerics.dependence import Dependence, dependence
+from lleest.numerics.dependence import degree
 from lleest.numerics.scalarize import evaluate, scalarize
 from lleest.numerics.unrolled import Unrolled, dense, is_zero
 
@@ -68,15 +68,16 @@ def test_a_large_function_is_left_to_arrays():
 @pytest.mark.parametrize(
     ("function", "expected"),
     [
-        (lambda x, k: jnp.exp(k) * jnp.ones(3), Dependence.NONE),
-        (lambda x, k: MATRIX @ x / k + jnp.roll(x, 1) * k**2, Dependence.AFFINE),
-        (lambda x, k: jnp.where(k > 0, jnp.diag(x), 1.0), Dependence.AFFINE),
-        (lambda x, k: x * x[0], Dependence.GENERAL),
-        (lambda x, k: k / x, Dependence.GENERAL),
-        (lambda x, k: jnp.sign(x), Dependence.GENERAL),
-        (lambda x, k: jnp.where(x > 0, k, 0.0), Dependence.GENERAL),
-        (lambda x, k: x.astype(int).astype(float), Dependence.GENERAL),
+        (lambda x, k: jnp.exp(k) * jnp.ones(3), 0),
+        (lambda x, k: MATRIX @ x / k + jnp.roll(x, 1) * k**2, 1),
+        (lambda x, k: jnp.where(k > 0, jnp.diag(x), 1.0), 1),
+        (lambda x, k: x * x[0], 2),
+        (lambda x, k: (1 - x**2) * x[0] + jnp.square(x), 3),
+        (lambda x, k: k / x, np.inf),
+        (lambda x, k: jnp.sign(x), np.inf),
+        (lambda x, k: jnp.where(x > 0, k, 0.0), np.inf),
+        (lambda x, k: x.astype(int).astype(float), np.inf),
     ],
 )
-def test_dependence(function, expected):
-    assert dependence(function, (jnp.ones(3), 2.0), on=(0,)) == expected
+def test_degree(function, expected):
+    assert degree(function, (jnp.ones(3), 2.0), on=(0,)) == expected

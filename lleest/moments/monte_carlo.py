@@ -1,0 +1,186 @@
+"""Moments of simulated paths, with fixed random numbers."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lleest.checks import random_key, whole_number
+from lleest.moments.base import Gap, Moments, Pilot, Prediction
+from lleest.moments.linearization import linearize, speed_at
+from lleest.moments.measurement import Measurement, under_gaussian
+from lleest.moments.stepped import SteppedMethod
+from lleest.numerics.covariance import lower_root
+from lleest.numerics.derivatives import frozen
+from lleest.numerics.domains import truncated
+from lleest.numerics.loops import repeat
+from lleest.numerics.scalarize import evaluate
+from lleest.numerics.unrolled import Tensor, Unrolled, outer, symmetrized
+from lleest.status import Cause
+from lleest.system import Inputs, Scalar, System
+
+_MAX_DRAWS, _ORDERS = 256, 64
+# The most that the step times the covariance's rate may be, at the mean.
+_STABLE = 2.0
+
+
+class _Table(NamedTuple):
+    """Draws for half the paths. Their sample covariance is exactly the identity."""
+
+    draws: Float[np.ndarray, "n half"]
+    orders: Int[np.ndarray, "rows n"]  # each gap takes the draws in its own order,
+    signs: Float[np.ndarray, "rows n"]  # and with its own signs
+
+    def take(self, row: Array, first: Array | int, count: int) -> Float[Array, "paths count"]:
+        """Draws `first` to `first + count` of a gap, with their antithetic twins."""
+        draws, orders, signs = map(jnp.asarray, self)
+        cycle, place = jnp.divmod(first + jnp.arange(count), len(draws))
+        row %= len(orders)
+        chosen = draws[orders[row, place]] * signs[row, place, None]
+        # Once all have been used, they are dealt again to other paths.
+        half = jax.vmap(jnp.roll)(chosen, cycle * (int(0.382 * draws.shape[1]) | 1))
+        return jnp.concatenate([half, -half], 1).T
+
+
+@functools.lru_cache(maxsize=16)
+def _table(half: int, seed: tuple[int, ...]) -> _Table:
+    rng, count = np.random.default_rng(seed), min(half, _MAX_DRAWS)
+    basis, triangle = np.linalg.qr(rng.standard_normal((half, count)))
+    orders = rng.permuted(np.tile(np.arange(count), (_ORDERS, 1)), axis=1)
+    draws = np.ascontiguousarray((basis * np.sign(triangle.diagonal())).T) * half**0.5
+    return _Table(draws, orders, rng.choice([-1.0, 1.0], orders.shape))
+
+
+class MonteCarlo(SteppedMethod):
+    """Moments of paths from Platen's explicit scheme, of weak order 2.
+
+    Paths start from the filtered Gaussian in each gap. Their random numbers are fixed, antithetic
+    and moment-matched, so the likelihood is deterministic and smooth, and its predictions converge
+    to the SDE's own moments. On a path that steps below zero, a root in the model counts as 0. The
+    observation update is that of the Gaussian closure. A fit reports its `monte_carlo_error`.
+
+    Args:
+        paths: an even number.
+        steps, step_size, per: as for `LL`; by default 32 steps per typical gap.
+        key: an integer or a JAX key.
+    """
+
+    paths: int = eqx.field(static=True)
+    _seed: np.ndarray
+    _table: _Table
+
+    default_steps: ClassVar[int] = 32
+
+    def __init__(
+        self,
+        paths: int = 256,
+        steps: Any = None,
+        key: Any = 0,
+        *,
+        step_size: float | None = None,
+        per: str = "gap",
+    ) -> None:
+        self.paths = whole_number("paths", paths, least=4)
+        if paths % 2:
+            raise ValueError(f"paths: got {paths}, wanted an even number, as they come in pairs")
+        if steps is None and step_size is None:
+            steps, per = self.default_steps, "typical gap"
+        self._set_grid(steps, step_size, per)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            self._seed = np.asarray(jax.random.key_data(random_key(key)))
+        self._table = _table(paths // 2, tuple(self._seed.tolist()))
+
+    @property
+    def key(self) -> Any:
+        """As an integer where it is one."""
+        return int(self._seed[1]) if self._seed[0] == 0 else np.array(self._seed)
+
+    @property
+    def convergence_order(self) -> int:
+        return 2
+
+    def replicate(self, number: int) -> "MonteCarlo":
+        """The same method with other random numbers."""
+        seed = np.random.SeedSequence([*self._seed, number]).generate_state(2)
+        return self.replace(key=seed)
+
+    def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
+        return under_gaussian(system, t, u, *moments)
+
+    def advance(
+        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
+        d, h = system.states, gap.length / jnp.maximum(steps, 1)
+        width = system.noises * (2 if system.multiplicative and system.noises > 1 else 1)
+
+        def cross(_: Array, moments: Moments) -> Moments:
+            root = evaluate(lower_root, moments.cov)
+
+            def step(i: Array, paths: Tensor) -> Tensor:
+                draws = self._table.take(gap.row, d + i * width, width)
+                return jax.vmap(functools.partial(_platen_step, system, gap, i * h, h))(
+                    paths, draws
+                )
+
+            draws = self._table.take(gap.row, 0, d)
+            paths = jax.vmap(lambda draw: moments.mean + root @ system.tensor(draw))(draws)
+            return _sample_moments(repeat(steps, step, paths, system.reverse))
+
+        def speed(offset: Any, mean: Tensor) -> Scalar:
+            return speed_at(linearize(*frozen((system, gap, offset, mean)), order=1).A)
+
+        end = repeat(jnp.minimum(steps, 1), cross, moments, system.reverse)
+        z = frozen(h) * jnp.fmax(speed(0.0, moments.mean), speed(gap.length, end.mean))
+        return Prediction(end, steps, cause=jnp.where(z > _STABLE, Cause.STEP_TOO_LONG, 0))
+
+
+def _sample_moments(paths: Tensor) -> Moments:
+    def average(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.mean(0), tree)
+
+    mean = average(paths)
+    if not isinstance(paths, Unrolled):
+        return Moments(mean, symmetrized((paths - mean).T @ (paths - mean) / len(paths)))
+    return Moments(mean, average(jax.vmap(lambda x: symmetrized(outer(x - mean, x - mean)))(paths)))
+
+
+def _platen_step(
+    system: System, gap: Gap, offset: Any, h: Scalar, x: Tensor, draws: Array
+) -> Tensor:
+    now, later, m = gap.at(offset), gap.at(offset + h), system.noises
+    root_h = jnp.sqrt(h)
+
+    def drift(when: tuple[Scalar, Inputs], x: Array) -> Array:
+        return truncated(lambda x: system.drift(when[0], x, when[1]), x)
+
+    def diffusion(when: tuple[Scalar, Inputs], x: Array) -> Array:
+        return truncated(lambda x: system.diffusion(when[0], x, when[1]), x)
+
+    def step(x: Float[Array, " d"]) -> Array:
+        z, f, G = draws[:m], drift(now, x), diffusion(now, x)
+        euler = x + h * f
+        trapezoid = x + h / 2 * (f + drift(later, euler + root_h * (G @ z)))
+        if not system.multiplicative:
+            return trapezoid + root_h / 2 * ((G + diffusion(later, x)) @ z)
+
+        def differences(when: Any, centre: Array, weights: Array, products: Array) -> Array:
+            """The terms from probing column j along column r, for the (r, j) that have weight."""
+            up, down = (
+                jax.vmap(functools.partial(diffusion, when))(centre + side * root_h * G.T)
+                for side in (1, -1)
+            )
+            terms = (up + down - 2 * G) * z + (up - down) * products[:, None]
+            return (terms * weights[:, None]).sum((0, 2)) / 4
+
+        own = np.eye(m, dtype=np.float32)
+        noise = G @ z + differences(later, euler, own, jnp.outer(z, z) - own)  # type: ignore[arg-type]
+        if m > 1:  # random signs stand in for the Lévy areas
+            areas = jnp.triu(jnp.broadcast_to(jnp.sign(draws[m:]), (m, m)), 1)
+            noise += differences(now, x, 1 - own, jnp.outer(z, z) + areas - areas.T)  # type: ignore[arg-type]
+        return trapezoid + root_h * noise
+
+    return evaluate(step, x)

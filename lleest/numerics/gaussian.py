@@ -1,0 +1,86 @@
+"""Expectations of a function under a Gaussian, whose covariance may be singular.
+
+A polynomial up to the third degree gets its Taylor series, which is exact and needs no square root.
+Anything else gets a symmetric rule on 2d + 1 points, exact to the third degree (the fifth, for one
+state). A root, a logarithm or a quotient has no expectation once the Gaussian reaches its
+singularity, so there the points draw in smoothly, and the result tends to the value at the mean.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lleest.numerics.covariance import signed_root
+from lleest.numerics.dependence import degree
+from lleest.numerics.domains import margins
+
+Vector = Float[Array, " d"]
+Matrix = Float[Array, "d d"]
+Function = Callable[[Vector], Array]
+
+_MAX_TAYLOR_STATES = 6
+# The points go at most this share of the way to a singularity, in squared distance.
+_REACH = 0.5
+
+
+def jacobian(function: Function) -> Function:
+    """`jax.jacfwd` on a constant basis, whose zeros fold when the result is unrolled."""
+
+    def along(x: Vector, direction: Any) -> Array:
+        return jax.jvp(function, (x,), (direction,))[1]
+
+    return lambda x: jax.vmap(along, (None, 0), -1)(x, np.eye(len(x), dtype=x.dtype))
+
+
+def expectation(
+    integrand: Function, mean: Vector, cov: Matrix, source: Function | None = None
+) -> Array:
+    """E integrand(x). `source`, by default the integrand, is what says where it is singular."""
+    order = degree(integrand, (mean,), on=(0,))
+    if order <= 1:
+        return integrand(mean)
+    if order <= 3 and len(mean) <= _MAX_TAYLOR_STATES:
+        return integrand(mean) + jnp.tensordot(jacobian(jacobian(integrand))(mean), cov) / 2
+    offsets, weights = _points(source or integrand, mean, cov)
+    centre = integrand(mean)
+    return centre + jnp.tensordot(weights, jax.vmap(integrand)(mean + offsets) - centre, 1)
+
+
+def regression(function: Function, mean: Vector, cov: Matrix) -> tuple[Array, Array, Array]:
+    """The best affine stand-in: its value at the mean, its slope, and the variance it misses."""
+    slope = jacobian(function)
+    value, gain = expectation(function, mean, cov), expectation(slope, mean, cov, function)
+    order = degree(function, (mean,), on=(0,))
+    if order <= 3 and len(mean) <= _MAX_TAYLOR_STATES:
+        second = jacobian(slope)(mean) @ cov
+        rest = jnp.einsum("aij,bji->ab", second, second) / 2
+        if order == 3:
+            third = weighted = jacobian(jacobian(slope))(mean)
+            for _ in range(3):
+                weighted = jnp.moveaxis(weighted @ cov, -1, 1)
+            rest += jnp.einsum("aijk,bijk->ab", weighted, third) / 6
+        return value, gain, rest
+    offsets, weights = _points(function, mean, cov)
+    weights = jnp.append(jnp.abs(weights), max(1 - len(mean) / 3, 0))
+    offsets = jnp.concatenate([offsets, jnp.zeros_like(mean)[None]])
+    residuals = jax.vmap(function)(mean + offsets) - value - offsets @ gain.T
+    return value, gain, residuals.T @ (weights[:, None] * residuals)
+
+
+def _points(function: Function, mean: Vector, cov: Matrix) -> tuple[Float[Array, "2d d"], Array]:
+    """Offsets from the mean and their weights; the mean itself has the rest of the weight."""
+    squared_radius = max(3, len(mean))  # so that no weight is negative
+    root, signs = signed_root(cov)
+    offsets = root.T * squared_radius**0.5
+    distance = margins(function, mean)
+    if distance.size:
+        travel = offsets @ jacobian(lambda x: margins(function, x))(mean).T
+        closeness = (travel**2).sum(0) / jnp.maximum(
+            distance**2, 1e-36 * (travel**2).sum(0) + 1e-300
+        )
+        offsets *= (1 + ((closeness / _REACH) ** 4).sum()) ** (-1 / 8)
+    return jnp.concatenate([offsets, -offsets]), jnp.tile(signs, 2) / (2 * squared_radius)
