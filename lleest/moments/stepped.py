@@ -82,13 +82,15 @@ class SteppedMethod(Method):
 
 
 def typical_gaps_in(gaps: Float[Array, " M"]) -> Int[Array, " M"]:
-    """How many typical gaps each gap holds, to the nearest whole number and at least 1.
+    """How many typical gaps each gap holds, to the nearest whole number from 1 to 16,384.
 
-    The typical gap is the median, raised to 1/64 of the mean so that tight clusters of
-    observations cannot make the other gaps arbitrarily dear.
+    The typical gap is the median. Tight clusters of observations would make the other gaps
+    arbitrarily dear, so it is at least 1/64 of the mean of all gaps but the longest.
     """
     gaps = jax.lax.stop_gradient(gaps)
     real = jnp.where(gaps > 0, gaps, jnp.nan)
-    typical = jnp.maximum(jnp.nanmedian(real), jnp.nanmean(real) / 64)
+    others = (gaps.sum() - gaps.max()) / jnp.maximum((gaps > 0).sum() - 1, 1)
+    typical = jnp.maximum(jnp.nanmedian(real), others / 64)
     # An irrational threshold, so that the rounding of times cannot tip a ratio such as 1.5.
-    return jnp.maximum(jnp.floor(jnp.nan_to_num(gaps / typical) + np.sqrt(0.24)), 1).astype(int)
+    rounded = jnp.floor(jnp.nan_to_num(gaps / typical) + np.sqrt(0.24))
+    return jnp.clip(rounded, 1, 2**14).astype(int)

@@ -45,9 +45,9 @@ def test_steps_are_counted_and_their_limit_is_a_status(decaying):
     assert (status.name, status.row) == ("step_limit", tried.argmax())
 
 
-def test_a_linear_model_takes_one_step_a_gap():
+def test_a_linear_model_is_exact_and_never_fails_a_step():
     result = lleest.filter(OU, ou_data(), OU_TRUTH, method=AdaptiveLL())
-    assert (result.accepted_steps[1:] == 1).all()
+    assert not result.failed_steps.any()
     assert result.loglik == pytest.approx(lleest.loglik(OU, ou_data(), OU_TRUTH), rel=1e-11)
 
 

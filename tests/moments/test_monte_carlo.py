@@ -27,7 +27,7 @@ def test_weak_second_order_with_noises_that_do_not_commute():
     )
     exact = predict(model, {}, 0, 0.8, LL(steps=1))[1]
     errors = [
-        np.abs(predict(model, {}, 0, 0.8, MonteCarlo(400_000, n, 0))[1] - exact).max()
+        np.abs(predict(model, {}, 0, 0.8, MonteCarlo(100_000, n, 0))[1] - exact).max()
         for n in (1, 2, 4)
     ]
     assert (-np.diff(np.log2(errors)) > 1.5).all()

@@ -39,12 +39,14 @@ def test_cubics_are_exact_at_any_rank(seed, rank):
 
 def test_smooth_functions_are_close_and_bounded_ones_stay_bounded(x64):
     mean = jnp.array([0.7])
-    assert expectation(jnp.sin, mean, 0.1 * jnp.eye(1)) == pytest.approx(
+    assert expectation(jnp.sin, mean, 0.1 * jnp.eye(1)).item() == pytest.approx(
         np.sin(0.7) / np.e**0.05, 1e-4
     )
     assert abs(expectation(jnp.sin, mean, 100 * jnp.eye(1))) <= 1
-    expected = gauss_hermite(jnp.log, mean, 0.003 * jnp.eye(1))
-    assert expectation(jnp.log, mean, 0.003 * jnp.eye(1)) == pytest.approx(expected, rel=1e-5)
+    expected = gauss_hermite(jnp.log, mean, 0.003 * jnp.eye(1)).item()
+    assert expectation(jnp.log, mean, 0.003 * jnp.eye(1)).item() == pytest.approx(
+        expected, rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("function", [jnp.log, jnp.sqrt, lambda x: 1 / x, lambda x: x**0.3])
