@@ -77,7 +77,7 @@ def fit(title: str, gap: float, count: int, used: int, method: object) -> Arrays
     example = PROBLEMS[title][0]
     data = series(title, gap, count)[:used]
     fits = lleest.fit_batch(example.model, data, example.start(1.3), method=method)
-    result = {"status": fits.status.name, "default": np.array(fits.covariance)}
+    result = {"status": fits.status.name}
     for name in example.params:
         result[name] = fits.params[name]
         result |= {f"{name} {k}": fits.with_covariance(k).conf_int()[name] for k in KINDS}
@@ -88,9 +88,9 @@ def cells(example: Example, fits: Arrays) -> list[str]:
     good, columns = fits["status"] == "ok", []
     for name, truth in example.params.items():
         errors = fits[name][good] - truth
-        low, high = fits[f"{name} {fits['default']}"].T
-        covered = np.mean((low <= truth) & (truth <= high))
-        columns.append(f"{errors.mean():+.3f}, {np.sqrt(np.mean(errors**2)):.3f}, {covered:.0%}")
+        ends = (fits[f"{name} {kind}"].T for kind in KINDS)
+        covered = "/".join(f"{100 * np.mean((a <= truth) & (truth <= b)):.0f}" for a, b in ends)
+        columns.append(f"{errors.mean():+.3f}, {np.sqrt(np.mean(errors**2)):.3f}, {covered}")
     return [*columns, f"{(~good).sum()} of {len(good)}", f"{fits['seconds']:.0f}"]
 
 

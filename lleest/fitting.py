@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from lleest.checks import one_of, whole_number
 from lleest.data import Data
+from lleest.estimation.devices import over_hosts
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import (
@@ -52,7 +53,7 @@ def fit(
     optimizer: Any = "bfgs",
     starts: int | None = None,
     max_iterations: int | None = None,
-    covariance: str = "auto",
+    covariance: str = "hessian",
 ) -> Fit:
     """Maximise the innovation likelihood. Several series share one set of parameters.
 
@@ -64,8 +65,7 @@ def fit(
             between the bounds. 1 is a plain local search. By default a small nonlinear model gets
             three more near the given one.
         max_iterations: the limit for each search: 500 by default, 5000 for optax.
-        covariance: "hessian", "fisher" or "sandwich". "auto" is the Hessian where the likelihood
-            is exact (a linear model with additive noise), and the sandwich elsewhere.
+        covariance: "hessian", "fisher" or "sandwich".
 
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
     """
@@ -87,13 +87,15 @@ def fit_batch(
     optimizer: Any = "bfgs",
     starts: int | None = None,
     max_iterations: int | None = None,
-    covariance: str = "auto",
+    covariance: str = "hessian",
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit each series of a batch or a list on its own, as `fit` would.
 
-    A series that fails has a status of its own, and neither warns nor affects the others.
+    A series that fails has a status of its own, and neither warns nor affects the others. The work
+    is shared among all local devices. After `jax.distributed.initialize`, call it with the same
+    arguments in every process: each fits a share, and all return the whole result.
 
     Args:
         chunk_size: how many series are evaluated at once. The default bounds memory.
@@ -120,7 +122,7 @@ class _Settings:
     progress: bool | None = False
 
     def __post_init__(self) -> None:
-        one_of("covariance", self.covariance, ("auto", *covariances.KINDS))
+        one_of("covariance", self.covariance, covariances.KINDS)
         for name in ("starts", "chunk_size"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
@@ -139,11 +141,12 @@ def _fit(
 ) -> Fit:
     if under_transformation():
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
-    series, parameters = to_series(model, data).as_batch(), free_parameters(params)
+    series = to_series(model, data).as_batch().noting_even_gaps()
+    parameters = free_parameters(params)
     method = LL() if settings.method is None else settings.method
     traced_settings(method, series)
     members = np.arange(series.count).reshape((1, -1) if pooled else (-1, 1))
-    size, parts = len(parameters.start), []
+    size = len(parameters.start)
     # Failed trials make infinities, which the searches expect.
     with (
         jax.enable_x64(True),
@@ -157,29 +160,37 @@ def _fit(
         exact = isinstance(method, SteppedMethod) and method.is_exact_for(structure.linear)
         if isinstance(method, SteppedMethod) and automatic and exact:
             method = method.with_steps(1, per="gap")
-        lanes = series.count * len(plan.starts)
-        width = settings.chunk_size or chunk_width(series, size, structure.states, lanes)
-        whole = Objective(model, series, parameters, method, members, width, report=bar.stage)
+        devices = min(jax.local_device_count(), series.count)
+        lanes = -(-series.count * len(plan.starts) // devices)
+        width = chunk_width(series, size, structure.states, lanes)
+        width = devices * (-(-settings.chunk_size // devices) if settings.chunk_size else width)
+        whole = Objective(
+            model, series, parameters, method, members, width, devices, report=bar.stage
+        )
         if pooled and not whole.observations()[0]:
             raise ValueError(f"data: no value is left to score after burn_in={model.burn_in}")
         block = max(min(_BLOCK_FLOATS // size**3, _BLOCK) // len(plan.starts), 1)
-        for start in range(0, len(members), block):
-            objective = whole.select(slice(start, start + block))
-            parts.append(_fit_block(objective, plan))
-            bar.advance(len(objective.members))
-    fields = concatenated(parts)
+
+        def fit_blocks(problems: np.ndarray) -> dict[str, Any]:
+            parts = []
+            for start in range(0, len(problems), block):
+                objective = whole.select(problems[start : start + block])
+                parts.append(_fit_block(objective, plan))
+                bar.advance(len(objective.members) * len(members) / len(problems))
+            return concatenated(parts)
+
+        fields = fit_blocks(np.arange(1)) if pooled else over_hosts(len(members), fit_blocks)
     steps = fields.pop("steps")
     if isinstance(method, SteppedMethod) and method.automatic:
         method = method.with_steps(steps.item() if pooled else steps)
     if automatic and exact:
         fields["discretization_error"][:] = 0
-    default = "hessian" if structure.gaussian else "sandwich"
     return Fit(
         **fields,
         method=method,
         optimizer=plan.optimizer.name,
         starts=len(plan.starts),
-        covariance=default if settings.covariance == "auto" else settings.covariance,
+        covariance=settings.covariance,
         _structure=structure,
         _objective=dataclasses.replace(whole, method=method, report=Objective.report),
     )

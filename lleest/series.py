@@ -1,5 +1,6 @@
 """Data laid out for a scan: gaps precomputed, and series of different lengths padded."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ class Series(eqx.Module):
         gaps: the time since the row before; 0 for the first row and for padding. Taken in float64
             where possible, so that float32 does not lose the gaps between large times.
         present: false for padding.
+        even: all gaps are known to be equal.
     """
 
     times: Float[Array, "*n M"]
@@ -29,6 +31,7 @@ class Series(eqx.Module):
     values: Float[Array, "*n M r"]
     inputs: dict[str, Float[Array, "*n M"]]
     interpolated: bool = eqx.field(static=True)
+    even: bool = eqx.field(static=True, default=False)
 
     @property
     def is_batch(self) -> bool:
@@ -48,6 +51,12 @@ class Series(eqx.Module):
 
     def take(self, index: Any) -> "Series":
         return jax.tree.map(lambda leaf: leaf[index] if self._is_batched(leaf) else leaf, self)
+
+    def noting_even_gaps(self) -> "Series":
+        """Only a long series repays the separate compilation."""
+        gaps = np.asarray(self.gaps)[..., 1:]
+        even = gaps.shape[-1] >= 500 and bool(np.ptp(gaps) <= 1e-9 * gaps.min())
+        return dataclasses.replace(self, even=even)
 
     def as_batch(self) -> "Series":
         return self if self.is_batch else eqx.tree_at(lambda s: s.values, self, self.values[None])

@@ -39,6 +39,7 @@ class System(eqx.Module):
         linear: drift and diffusion are affine in the state and in time, so one LL step is exact.
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
+        time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
         base: for an augmented model, the original, without its parameters.
         mode: which derivatives will be taken.
@@ -53,6 +54,7 @@ class System(eqx.Module):
     linear: bool = eqx.field(static=True, default=False)
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
+    time_invariant: bool = eqx.field(static=True, default=False)
     noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)
     base: "System | None" = None
     mode: Mode = eqx.field(static=True, default=Mode.FAST)
@@ -129,11 +131,15 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
         return system.drift(t, x, u), system.diffusion(t, x, u)
 
     clock = (0, 2) if interpolated else (0,)
+    time_varying = bool(degree(fields, (t, x, u), clock))
+    constant_noise = not degree(system.diffusion, (t, x, u), (0, 1, 2))
+    affine = degree(system.drift, (t, x, u), (1, 2)) <= 1
     return dataclasses.replace(
         system,
+        time_invariant=affine and constant_noise and not time_varying,
         linear=degree(fields, (t, x, u), (1, *clock)) <= 1,
         multiplicative=bool(degree(system.diffusion, (t, x, u), (1,))),
-        time_varying=bool(degree(fields, (t, x, u), clock)),
+        time_varying=time_varying,
         noise_rows=None if system.unrolled else _noise_rows(system, t, x, u),
     )
 

@@ -41,7 +41,9 @@ def _label(estimator: Estimator) -> str:
 def _histograms(study: Study, grid: list[list[Panel]]) -> Figure:
     figure = Figure((2.7 * len(grid[0]), 1.9 * len(grid) + 0.4), layout="constrained")
     figure.suptitle(f"Example {study.number}: estimates, their mean ± sd, and the truth (dashed)")
-    for row, panels in zip(figure.subplots(len(grid), len(grid[0])), grid, strict=True):
+    same_data = grid[0][0][1] == grid[1][0][1]
+    rows = figure.subplots(len(grid), len(grid[0]), sharex="col" if same_data else False)
+    for row, panels in zip(rows, grid, strict=True):
         for axes, panel in zip(row, panels, strict=True):
             _histogram(axes, study, *panel)
     return figure
@@ -65,7 +67,7 @@ def _histogram(
     axes.set_yticks([])
     axes.tick_params(labelsize=8)
     axes.locator_params(axis="x", nbins=4)
-    axes.legend(fontsize=7, frameon=False)
+    axes.legend(fontsize=7, frameon=False, loc="upper right")
 
 
 def _steps(study: Study) -> Figure:
@@ -79,5 +81,5 @@ def _steps(study: Study) -> Figure:
             axes.plot(times, counts.mean(0), label=kind)
             axes.fill_between(times, *np.quantile(counts, [0.05, 0.95], axis=0), alpha=0.25)
         axes.set(title=f"gap {gap}, T = {span}", xlabel="time", ylabel="steps")
-        axes.legend(frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

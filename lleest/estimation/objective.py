@@ -1,9 +1,8 @@
 """The cost of any number of lanes, computed in chunks of one compiled width."""
 
 import dataclasses
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -13,11 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Int, PyTree
 
 from lleest.estimation.bounds import Points
+from lleest.estimation.devices import evaluate_sharded, local_mesh
 from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.numerics.dependence import degree
+from lleest.numerics.threads import in_threads, useful_threads
 from lleest.series import Series
 from lleest.status import Cause, Status
 from lleest.system import bind
@@ -34,17 +35,15 @@ class Structure(NamedTuple):
     states: int
     linear: bool
     linear_in_state: bool  # so LL converges to the exact moments
-    gaussian: bool  # the likelihood is exact
 
 
 @eqx.filter_jit
 def structure_of(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
     system = bind(model, params, channels, interpolated)
     args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
-    mean_degree = max(degree(f, args, on=(1,)) for f in (system.drift, system.observe))
-    constant_noise = not system.multiplicative and not degree(system.noise_cov, args, on=(1,))
-    affine = max(mean_degree, degree(system.diffusion, args, on=(1,))) <= 1
-    return Structure(system.states, system.linear, affine, mean_degree <= 1 and constant_noise)
+    functions = system.drift, system.diffusion, system.observe
+    affine = all(degree(function, args, on=(1,)) <= 1 for function in functions)
+    return Structure(system.states, system.linear, affine)
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -68,7 +67,10 @@ def chunk_width(series: Series, parameters: int, states: int, lanes: int) -> int
     rows = series.values.shape[-2]
     floats = 8 * rows * series.channels + 64 * states**2 + 4 * min(states, 10) ** 4
     affordable = max(_CHUNK_BYTES // (8 * floats * (parameters + 1)), 1)
-    widest = _CPU_WIDTH if jax.default_backend() == "cpu" else _ACCELERATOR_WIDTH
+    # Wide chunks run faster when full, but the last lanes to converge leave them empty.
+    widest = _CPU_WIDTH * (4 if lanes > 8192 else 1)
+    if jax.default_backend() != "cpu":
+        widest = _ACCELERATOR_WIDTH
     return min(1 << (lanes - 1).bit_length(), 1 << (affordable.bit_length() - 1), widest)
 
 
@@ -81,7 +83,8 @@ class Objective:
     parameters: FreeParameters
     method: Method
     members: Int[np.ndarray, "k s"]
-    width: int
+    width: int  # over all devices
+    devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps
     report: Callable[[int, int], None] = lambda finished, total: None
 
@@ -124,14 +127,16 @@ class Objective:
         def run(start: int) -> Evaluation:
             # A short chunk repeats its last lane, so the compiled shape never changes.
             index = np.minimum(np.arange(start, start + self.width), len(series) - 1)
-            with jax.enable_x64(True):  # the setting is per thread
-                chunk, settings = self.series.take(series[index]), method.take(series[index])
-                points = take((theta, self.anchor), index // pooled)
-                result = evaluate_chunk(self.model, chunk, layout, settings, *points, reverse)
+            chunk, settings = self.series.take(series[index]), method.take(series[index])
+            points = take((theta, self.anchor), index // pooled)
+            result = evaluate(self.model, chunk, layout, settings, *points, reverse)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(series) - start], result)
 
-        starts = range(0, len(series), self.width)
-        return concatenated(_in_parallel(run, starts))
+        evaluate: Any = evaluate_chunk
+        threads = useful_threads()
+        if self.devices > 1:
+            evaluate, threads = partial(evaluate_sharded, local_mesh(self.devices)), 1
+        return concatenated(in_threads(run, range(0, len(series), self.width), threads))
 
     def _with_priors(self, evaluation: Evaluation, theta: Points) -> Evaluation:
         if not self.parameters.layout.has_priors:
@@ -147,22 +152,6 @@ class Objective:
         padded = np.resize(theta, (-(-len(theta) // self.width), self.width, theta.shape[1]))
         terms = [prior_terms(self.parameters.layout, chunk) for chunk in padded]
         return take(concatenated(terms), slice(len(theta)))
-
-
-def _in_parallel(run: Callable[[int], Evaluation], starts: range) -> list[Evaluation]:
-    """XLA keeps one core busy with a chunk, so chunks go to threads."""
-    workers = min(len(starts), _cores())
-    if workers < 2 or jax.default_backend() != "cpu":
-        return [run(start) for start in starts]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        return list(pool.map(run, starts))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _flagged(evaluation: Evaluation) -> Evaluation:

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.data import Data
@@ -15,11 +16,15 @@ from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
 from lleest.numerics.derivatives import Mode, differentiable
-from lleest.numerics.precision import traceable
+from lleest.numerics.precision import to_numpy, traceable, under_transformation
+from lleest.numerics.threads import in_threads, useful_threads
 from lleest.parameters import plain_values
 from lleest.series import Series, to_series
 from lleest.status import Status
 from lleest.system import System, bind
+
+# Fewer series than this do not repay a thread.
+_MIN_SHARE = 24
 
 
 class FilterResult(eqx.Module):
@@ -97,7 +102,16 @@ def _series_filter(system: System, series: Series, method: Method) -> FilterResu
 def _call(function: Any, model: Model, data: Any, params: PyTree, method: Method | None) -> Any:
     series = to_series(model, data)
     method = traced_settings(LL() if method is None else method, series)
-    return _compiled(function, model, series, plain_values(params), method)
+    params, threads = plain_values(params), min(useful_threads(), series.count // _MIN_SHARE)
+    if threads < 2 or under_transformation():
+        return _compiled(function, model, series, params, method)
+
+    def run(index: np.ndarray) -> Any:
+        return to_numpy(_compiled(function, model, series.take(index), params, method.take(index)))
+
+    shares = np.resize(np.arange(series.count), (threads, -(-series.count // threads)))
+    parts = in_threads(run, list(shares), threads)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: series.count], *parts)
 
 
 @eqx.filter_jit

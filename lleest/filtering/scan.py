@@ -13,6 +13,7 @@ from lleest.moments.base import Method, Moments, Pilot, gaps_of
 from lleest.moments.initial import initial_moments
 from lleest.moments.measurement import Measurement
 from lleest.numerics.derivatives import Mode, frozen, gated
+from lleest.numerics.loops import scan
 from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.series import Series
 from lleest.status import Cause, Status
@@ -44,6 +45,9 @@ def run_filter(
     gaps = gaps_of(series)
     steps = jnp.where(gaps.active, method.schedule(system, jax.lax.stop_gradient(gaps.length)), 0)
     scored = jnp.arange(len(series.times)) >= system.burn_in
+    if series.even:
+        typical = jax.tree.map(lambda field: field[1], gaps)._replace(length=gaps.length[1:].mean())
+        method = method.for_equal_gaps(system, typical)
     params = system.params if anchor is None else anchor
     guide = frozen(dataclasses.replace(system, params=params)).for_mode(
         Mode.COMPACT if system.reverse else system.mode
@@ -82,7 +86,7 @@ def run_filter(
     if method.adaptive:
         piloted = frozen((initial_moments(guide, *first)[0], gaps.length.max()))
     rows = gaps, steps, (series.times, series.inputs, series.values, scored)
-    _, (errors, variances, causes, recorded) = jax.lax.scan(row, (start, piloted), rows)
+    errors, variances, causes, recorded = scan(row, (start, piloted), rows, system.reverse)
 
     counted = scored[:, None] & ~jnp.isnan(series.values)
     status = first_failure(series, first_cause, causes)

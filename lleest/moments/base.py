@@ -101,6 +101,10 @@ class Method(eqx.Module):
     ) -> Prediction:
         """Predict to the gap's end. `steps` is 0 if it is inactive. Only adaptive get a pilot."""
 
+    def for_equal_gaps(self, system: System, gap: Gap) -> "Method":
+        """An equivalent method for when every gap is as long as this one."""
+        return self
+
     def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
         """The observation as the update sees it."""
         return at_the_mean(system, t, u, moments.mean)

@@ -52,7 +52,7 @@ class _Exponential(NamedTuple):
         return _Exponential(jnp.where(is_diagonal & near_one, 1 + excess, square), excess)
 
 
-def _exponential(generator: Matrix, halvings: Int[Array, ""], reverse: bool) -> Matrix:
+def exponential(generator: Matrix, halvings: Int[Array, ""], reverse: bool) -> Matrix:
     start = _Exponential.of_small(generator * 0.5**halvings)
     return repeat(halvings, lambda _, power: power.squared(), start, reverse).matrix
 
@@ -103,7 +103,7 @@ def _multiplicative(
 ) -> tuple[Array, Array]:
     """Exponentiate the operator on the upper triangles of Z and V."""
     d = len(cov)
-    end = _exponential(Lifted.of(sde).flow, halvings, reverse)[:, -1]
+    end = exponential(Lifted.of(sde).flow, halvings, reverse)[:, -1]
     # Centre where the noise is smaller. At the other end c c' would be a difference of large
     # terms, and a variance that decays with the state could turn negative.
     before, after = sde.g**2, sde.moved(end[:d], 1.0).g ** 2
@@ -122,9 +122,7 @@ def _multiplicative(
 
     start = jnp.concatenate([drivers.pack(lifted.drivers(origin)), states.pack(cov)])
     generator = jax.vmap(rates, out_axes=1)(jnp.eye(len(start)))
-    return end[:d], states.unpack(
-        _exponential(generator, halvings, reverse)[drivers.size :] @ start
-    )
+    return end[:d], states.unpack(exponential(generator, halvings, reverse)[drivers.size :] @ start)
 
 
 class _Triangle:

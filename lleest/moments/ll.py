@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lleest.checks import one_of
-from lleest.moments.base import Gap, Moments, Pilot, Prediction
+from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
 from lleest.moments.linear_step import linear_step
 from lleest.moments.linearization import linearize
 from lleest.moments.stepped import SteppedMethod
+from lleest.moments.transition import Transition
 from lleest.numerics.loops import repeat
 from lleest.system import System
 
@@ -53,6 +54,9 @@ class LL(SteppedMethod):
 
     def is_exact_for(self, linear: bool) -> bool:
         return linear
+
+    def for_equal_gaps(self, system: System, gap: Gap) -> Method:
+        return Transition(system, gap) if system.time_invariant else self
 
     def advance(
         self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None

@@ -13,6 +13,7 @@ State = TypeVar("State")
 
 # Reverse mode keeps this many states of a loop, and recomputes those in between.
 _CHECKPOINTS = 32
+_BLOCK = 1024
 
 
 @jax.custom_batching.custom_vmap
@@ -39,6 +40,28 @@ def repeat(
         (jnp.zeros((), jnp.int32), state),
         reverse,
     )[1]
+
+
+def scan(body: Callable[[State, Any], Any], state: State, rows: Any, reverse: bool) -> Any:
+    """The outputs of `lax.scan`. In reverse mode a long one keeps only the start of each block.
+
+    The last block is filled with copies of the last row, which pass no derivative back.
+    """
+    length = len(jax.tree.leaves(rows)[0])
+    if not reverse or length <= _BLOCK:
+        return lax.scan(body, state, rows)[1]
+    blocks = -(-length // _BLOCK)
+    index = jnp.arange(blocks * _BLOCK).reshape(blocks, _BLOCK)
+
+    def row(state: State, fields: Any) -> Any:
+        moved, output = body(state, fields[0])
+        # Holding the state before the last row makes each copy repeat that row exactly.
+        return jax.tree.map(lambda a, b: jnp.where(fields[1], a, b), moved, state), output
+
+    blocked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.minimum(index, length - 1)], rows)
+    block = jax.checkpoint(lambda state, fields: lax.scan(row, state, fields))
+    outputs = lax.scan(block, state, (blocked, index < length - 1))[1]
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
 
 
 def while_loop(

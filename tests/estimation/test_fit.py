@@ -205,3 +205,22 @@ def test_a_second_fit_does_not_recompile(compilations):
     with compilations() as events:
         lleest.fit(OU, ou_data(seed=5), OU_START | {"rate": Param(1, upper=9)})
     assert not events
+
+
+@pytest.mark.parametrize("level", [0, 1e8])
+def test_the_transition_of_equal_gaps_gives_the_same_likelihood(level):
+    model = Model(
+        lambda t, x, p, u: jnp.array([x[1], p["k"] * (level + u["push"] - x[0]) - x[1]]),
+        lambda t, x, p, u: jnp.array([0, p["sigma"]]),
+        lambda t, x, p, u: x[0],
+        noise_cov=0.1,
+        initial_mean=[level, 0],
+        inputs=["push"],
+    )
+    times, truth = 0.7 * np.arange(600), {"k": 2.0, "sigma": 1.0}
+    data = lleest.simulate(model, times, truth, key=0, inputs={"push": np.sin(times)})
+    data.values[::7] = np.nan
+    fit = lleest.fit(model, data, {"k": 1.0, "sigma": 2.0})
+    assert fit._objective.series.even
+    assert fit.loglik == pytest.approx(lleest.loglik(model, data, fit.params), rel=1e-8)
+    assert fit.params == pytest.approx(truth, rel=0.1)

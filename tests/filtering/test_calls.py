@@ -1,6 +1,5 @@
 """Precision, compilation and the shapes of results."""
 
-import re
 import subprocess
 import sys
 
@@ -13,6 +12,7 @@ import lleest
 from lleest import LL, Data, Model, Param
 from lleest.numerics.precision import warn_of_float32
 from tests.helpers import OU, OU_TRUTH, ou_data
+from tests.oracles import ou_loglik
 
 EXAMPLE = lleest.examples.van_der_pol_frequency
 
@@ -66,15 +66,10 @@ def test_the_program_does_not_grow_with_steps_or_rows(x64):
     assert size(1000, 512) <= size(10, 2)
 
 
-def test_the_gradient_lowers_for_cuda_without_a_host_callback(x64):
-    def total(p, values):
-        return lleest.loglik(EXAMPLE.model, Data(np.arange(5.0), values), p).sum()
-
-    exported = jax.export.export(jax.jit(jax.grad(total)), platforms=["cuda"])(
-        EXAMPLE.params, np.zeros((3, 5, 1))
-    )
-    assert exported.platforms == ("cuda",)
-    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
+def test_a_batch_shared_among_threads_keeps_its_order():
+    values = np.random.default_rng(0).normal(size=(101, 6, 1))
+    expected = [ou_loglik(np.arange(6.0), z[:, 0], 0.7, 2, 1, 0.16) for z in values]
+    np.testing.assert_allclose(lleest.loglik(OU, Data(np.arange(6), values), OU_TRUTH), expected)
 
 
 def test_a_list_of_series_equals_each_alone():

@@ -119,3 +119,15 @@ def test_reverse_mode_for_a_network_over_ragged_series(stiffness):
 
     expected = central_difference(total, vector)
     np.testing.assert_allclose(jax.grad(total)(vector), expected, rtol=1e-5, atol=1e-7)
+
+
+def test_reverse_mode_over_a_long_series_keeps_only_checkpoints():
+    def value(p, values):
+        data = Data(0.1 * np.arange(len(values)), values)
+        return lleest.loglik(GROWTH, data, {"rate": p.sum()}, method=LL(steps=1))
+
+    values, point = np.random.default_rng(0).normal(1, 0.3, 50_000), np.full(20, 0.02)
+    gradient = jax.jit(jax.grad(value)).lower(point, values).compile()
+    expected = central_difference(lambda p: value(p, values), [0.4])[0]
+    np.testing.assert_allclose(gradient(point, values), expected, rtol=1e-6)
+    assert gradient.memory_analysis().temp_size_in_bytes < 20 * 8 * len(values)

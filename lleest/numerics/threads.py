@@ -1,0 +1,34 @@
+"""XLA keeps one CPU core busy with a loop of small operations, so chunks go to threads."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def useful_threads() -> int:
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
+    """`run` for each item, in float64. It must wait for its result, as NumPy conversion does."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def configured(item: Item) -> Result:
+        with jax.enable_x64(True), jax.default_device(device):  # both are set per thread
+            return run(item)
+
+    if min(threads, len(items)) < 2:
+        return [configured(item) for item in items]
+    pool = ThreadPoolExecutor(min(threads, len(items)))
+    try:
+        return list(pool.map(configured, items))
+    finally:
+        pool.shutdown(cancel_futures=True)

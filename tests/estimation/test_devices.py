@@ -1,0 +1,113 @@
+"""Several CPU devices, and two processes on loopback. Each needs a fresh interpreter."""
+
+import json
+import re
+import socket
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import numpy as np
+import optax
+import pytest
+
+import lleest
+from lleest import LL, Data
+from lleest.estimation import optax_descent
+from lleest.estimation.evaluation import evaluate_chunk
+from lleest.estimation.layout import free_parameters
+from lleest.moments.base import traced_settings
+from lleest.series import to_series
+from tests.helpers import OU, OU_START, ou_data
+
+
+def results():
+    fits = lleest.fit_batch(OU, [ou_data(60 + seed, seed) for seed in range(7)], OU_START)
+    return {"rate": fits.params["rate"].tolist(), "ok": fits.converged.tolist()}
+
+
+def launch(devices, setup="pass"):
+    script = (
+        f"import jax, json; jax.config.update('jax_num_cpu_devices', {devices}); {setup}\n"
+        "from lleest.estimation import objective\n"
+        "from tests.estimation.test_devices import results\n"
+        "used, real = set(), objective.evaluate_sharded\n"
+        "def spy(*args): out = real(*args); used.update(out.cost.devices()); return out\n"
+        "objective.evaluate_sharded = spy\n"
+        "print(json.dumps([results(), len(used), jax.process_count()]))"
+    )
+    command = [sys.executable, "-c", script]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+
+
+def check(processes, devices):
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    expected = results()
+    for output in outputs:
+        found, used, hosts = json.loads(output.splitlines()[-1])
+        assert (found["ok"], used, hosts) == ([True] * 7, devices, len(processes))
+        np.testing.assert_allclose(found["rate"], expected["rate"], rtol=1e-7)
+
+
+def test_three_devices_equal_one():
+    check([launch(3)], 3)
+
+
+def test_two_processes_equal_one():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    start = (
+        "jax.distributed.initialize('{0}', 2, {1}, coordinator_bind_address='{0}', "
+        "cluster_detection_method='deactivate')"
+    )
+    check([launch(2, start.format(address, rank)) for rank in range(2)], 2)
+
+
+EXAMPLE = lleest.examples.van_der_pol_frequency
+BATCH = Data(np.arange(5.0), np.zeros((4, 5, 1)))
+
+
+def assert_lowers_for_cuda(function, *args):
+    arrays, static = eqx.partition(args, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(leaves):
+        return jax.tree.leaves(
+            function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+        )
+
+    exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(leaves)
+    assert exported.platforms == ("cuda",)
+    assert not re.search(r"custom_call @\S*callback", exported.mlir_module())
+
+
+@pytest.mark.parametrize(
+    "method", [LL(), lleest.AdaptiveLL(), lleest.MomentODE(), lleest.MonteCarlo(16)], ids=repr
+)
+def test_the_filter_and_its_gradient_lower_for_cuda(method, x64):
+    def both(params, data):
+        gradient = jax.grad(lambda p: lleest.loglik(EXAMPLE.model, data, p, method=method).sum())
+        return lleest.filter(EXAMPLE.model, data, params, method=method), gradient(params)
+
+    assert_lowers_for_cuda(both, jax.tree.map(np.asarray, EXAMPLE.params), BATCH)
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_device_side_of_an_optimizer_step_lowers_for_cuda(reverse, x64):
+    series, layout = to_series(EXAMPLE.model, BATCH), free_parameters(EXAMPLE.start()).layout
+    arguments = EXAMPLE.model, series, layout, traced_settings(LL(8)), np.ones((4, 2)), None
+    assert_lowers_for_cuda(evaluate_chunk, *arguments, reverse)
+
+
+def test_the_batched_optax_step_lowers_for_cuda(monkeypatch, x64):
+    calls, real = [], optax_descent._update
+    monkeypatch.setattr(optax_descent, "_update", lambda *args: calls.append(args) or real(*args))
+    series = [ou_data(20, seed) for seed in range(2)]
+    lleest.fit_batch(OU, series, OU_START, optimizer=optax.adam(0.1), max_iterations=1)
+    assert_lowers_for_cuda(real, *calls[0])
