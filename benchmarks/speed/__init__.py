@@ -1,0 +1,1 @@
+"""lleest against its peers, in one run: python -m benchmarks.speed"""

@@ -1,0 +1,194 @@
+"""Each comparison checks that both sides agree, and then times them."""
+
+import functools
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+
+import lleest
+from benchmarks.common import best_time, timed
+from benchmarks.speed import problems
+from lleest import LL, Data, Model, MomentODE, Param, examples
+from tests.oracles import block_loglik
+
+SERIES, PEER_STEPS = 100, 8
+
+
+class Row(NamedTuple):
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    target: int
+
+
+def _agree(ours: Any, theirs: Any, **tolerances: float) -> None:
+    jax.tree.map(functools.partial(np.testing.assert_allclose, **tolerances), ours, theirs)
+
+
+def _summed_with_gradient(function: Callable[..., jax.Array]) -> Callable[..., Any]:
+    return jax.jit(jax.value_and_grad(lambda p, z: function(p, z).sum()))
+
+
+def _ours(model: Model, times: np.ndarray, method: Any) -> Callable[..., jax.Array]:
+    return lambda p, z: lleest.loglik(model, Data(times, z), p, method=method)
+
+
+def kernel() -> Iterator[Row]:
+    example = examples.van_der_pol_frequency
+    model, times, params = example.model, example.times(), example.params
+    values = lleest.simulate(model, times, params, key=0, count=SERIES).values
+    ours = _ours(model, times, LL(steps=32))
+    block = jax.vmap(lambda p, z: block_loglik(model, times, z, p, 32), (None, 0))
+    cases = [
+        ("Example 4, 100 series, `LL(steps=32)`, value", ours, jax.jit(block), 600),
+        ("the same, value and gradient", *map(_summed_with_gradient, (ours, block)), 500),
+    ]
+    for work, *sides, target in cases:
+        calls = [functools.partial(side, params, values) for side in sides]
+        _agree(*(call() for call in calls), rtol=1e-8)
+        yield Row(work, "block-matrix `expm`", *map(best_time, calls), target)
+
+
+def _equal_accuracy(model: Model, data: Data, params: dict, peer_values: np.ndarray) -> MomentODE:
+    """The fewest steps whose median log-likelihood error is no larger than the peer's."""
+
+    def value(steps: int) -> np.ndarray:
+        return lleest.loglik(model, data, params, method=MomentODE("linear", steps))
+
+    limit = value(256)
+    allowed = np.median(np.abs(peer_values - limit))
+    steps = next(n for n in range(1, 256) if np.median(np.abs(value(n) - limit)) <= allowed)
+    print(f"The peer's median error is {allowed:.1e}; lleest matches it with {steps} steps.")
+    return MomentODE("linear", steps)
+
+
+def _gradients(
+    model: Model, data: Data, params: dict, peer_steps: int, method: MomentODE
+) -> tuple[float, float]:
+    """Our time, and the peer's in the better of its forward and reverse modes."""
+    from benchmarks.speed import peer
+
+    ours = functools.partial(
+        _summed_with_gradient(_ours(model, data.times, method)), params, data.values
+    )
+    times = []
+    for forward in (True, False):
+        value = peer.loglik(model, data.times, peer_steps, forward)
+        if data.is_batch:
+            value = lambda p, z, one=value: jax.vmap(one, (None, 0))(p, z).sum()  # noqa: E731
+        theirs = functools.partial(jax.jit(peer.with_gradient(value, forward)), params, data.values)
+        _agree(ours(), theirs(), rtol=2e-2, atol=2e-2)
+        times.append(best_time(theirs, 1))
+    return best_time(ours, 1), min(times)
+
+
+@functools.cache
+def example3() -> tuple[Data, MomentODE]:
+    from benchmarks.speed import peer
+
+    model, truth = problems.VAN_DER_POL, problems.TRUTH
+    data = lleest.simulate(model, np.arange(30.0), truth, key=0, count=SERIES)
+    theirs = jax.jit(jax.vmap(peer.loglik(model, data.times, PEER_STEPS, True), (None, 0)))
+    return data, _equal_accuracy(model, data, truth, theirs(truth, data.values))
+
+
+def gradients() -> Iterator[Row]:
+    batch, method = example3()
+    cases = [
+        ('Example 3, 100 series, `MomentODE("linear")`, value and gradient', batch, 15),
+        ("the same, one series", batch[0], 10),
+    ]
+    for work, data, target in cases:
+        times = _gradients(problems.VAN_DER_POL, data, problems.TRUTH, PEER_STEPS, method)
+        yield Row(work, "cd-dynamax EKF", *times, target)
+
+
+def fits() -> Iterator[Row]:
+    from benchmarks.speed import peer
+
+    (data, method), model, start = example3(), problems.VAN_DER_POL, problems.START
+    ours = functools.partial(lleest.fit_batch, model, data, start, method=method, starts=1)
+    found = ours().params
+    expected = np.stack([found["alpha"], np.log(found["sigma"])], 1)
+    fitters = {
+        "SciPy L-BFGS-B": peer.scipy_fitter(peer.loglik(model, data.times, PEER_STEPS, True), True),
+        "optimistix BFGS": peer.optimistix_fitter(
+            peer.loglik(model, data.times, PEER_STEPS, False)
+        ),
+    }
+    times = {}
+    for name, fitter in fitters.items():
+        theirs = functools.partial(
+            fitter, np.array([start["alpha"], np.log(start["sigma"].value)]), data.values
+        )
+        same = np.mean(np.abs(theirs() - expected).max(1) < 0.01)
+        times[name] = best_time(theirs, 1)
+        print(f"{name}: {times[name]:.2f} s, and {same:.0%} of its fits equal lleest's.")
+        assert same >= 0.9
+    best = min(times, key=times.get)
+    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", best_time(ours), times[best], 25)
+
+
+def first_fit() -> Iterator[Row]:
+    data, method = example3()
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder) / "values.npy")
+        np.save(path, data.values[0])
+
+        def run(side: str, steps: int) -> tuple[float, float]:
+            command = [sys.executable, "-m", "benchmarks.speed.first_fit", side, path, str(steps)]
+            return timed(lambda: float(subprocess.check_output(command).split()[-1]))
+
+        (alpha, ours), (peer_alpha, theirs) = run("lleest", method.steps), run("peer", PEER_STEPS)
+    _agree(alpha, peer_alpha, atol=0.01)
+    yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", ours, theirs, 3)
+
+
+def linear() -> Iterator[Row]:
+    example = examples.ornstein_uhlenbeck
+    model = Model(
+        example.model.drift,
+        example.model.diffusion,
+        noise_cov=lambda t, x, p: p["noise"] ** 2,
+        initial_mean="stationary",
+        initial_cov="stationary",
+    )
+    data = lleest.simulate(model, 0.5 * np.arange(10_000), example.params | {"noise": 0.3}, key=0)
+    start = example.start() | {"noise": Param(0.39, lower=0)}
+    rate, mean, sigma, noise = (start[k].value for k in ("rate", "mean", "sigma", "noise"))
+    decay = np.exp(-rate / 2)
+    same_start = [mean * (1 - decay), decay, noise**2, sigma**2 * (1 - decay**2) / (2 * rate)]
+
+    def theirs() -> float:
+        peer = SARIMAX(data.values[:, 0], order=(1, 0, 0), trend="c", measurement_error=True)
+        return peer.fit(same_start, disp=False).llf
+
+    def ours() -> float:
+        return lleest.fit(model, data, start).loglik
+
+    _agree(ours(), theirs(), rtol=0, atol=0.01)
+    work = "linear model, 10,000 rows, complete fit, warm"
+    yield Row(work, "statsmodels SARIMAX", best_time(ours), best_time(theirs), 3)
+
+
+def lorenz() -> Iterator[Row]:
+    from benchmarks.speed import peer
+
+    truth = {"forcing": 8.0, "sigma": 0.3}
+    for states in (10, 40):
+        model = problems.additive_lorenz96(states)
+        data = lleest.simulate(model, np.arange(50) / 16, truth, key=0, scheme="euler")
+        value = jax.jit(peer.loglik(model, data.times, 1, True))(truth, data.values)
+        times = _gradients(model, data, truth, 1, _equal_accuracy(model, data, truth, value))
+        yield Row(f"Lorenz-96, {states} states, value and gradient", "cd-dynamax EKF", *times, 2)
+
+
+PARTS = {f.__name__: f for f in (kernel, gradients, fits, first_fit, linear, lorenz)}
