@@ -34,6 +34,7 @@ def augment(model: Model) -> Model:
         inputs=model.inputs,
         states=(*model.states, *(f"h({name})" for name in model.outputs)) if named else None,  # type: ignore[misc,union-attr]
         outputs=model.outputs,
+        student_t=model.student_t,
     )
 
 

@@ -1,6 +1,7 @@
 """Validation shared by the things a user states."""
 
 import numbers
+import statistics
 from typing import Any
 
 import jax
@@ -77,3 +78,10 @@ def first_position(mask: np.ndarray, axes: tuple[str, ...]) -> str:
     """Where `mask` is first true, as in 'series 2, row 5'. `axes` are aligned to its end."""
     index = np.argwhere(mask)[0]
     return ", ".join(f"{axis} {i}" for axis, i in zip(axes[-len(index) :], index, strict=True))
+
+
+def normal_quantile(level: Any) -> float:
+    """How many standard deviations each way hold the probability `level`."""
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(f"level: got {level!r}, wanted a probability such as 0.95")
+    return statistics.NormalDist().inv_cdf((1 + float(level)) / 2)

@@ -1,14 +1,50 @@
 """Observations, their times, and measured inputs."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from lleest.checks import first_position, one_of, real_array
-from lleest.numerics.precision import has_tracer
+from lleest.numerics.precision import AnyArray, has_tracer
+
+_DAY = 86_400.0
+TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY, "weeks": 7 * _DAY}
+TIME_UNITS |= {"months": 365.25 * _DAY / 12, "years": 365.25 * _DAY}
+
+
+@dataclasses.dataclass(frozen=True)
+class Calendar:
+    """Times count `unit`s from the date `origin`. Months and years have their mean length."""
+
+    origin: str
+    unit: str
+
+    def dates(self, times: Any) -> Any:
+        import pandas as pd
+
+        microseconds = np.round(np.atleast_1d(times) * TIME_UNITS[self.unit] * 1e6)
+        return (pd.Timestamp(self.origin) + pd.to_timedelta(microseconds.astype("m8[us]"))).round(
+            "ms"
+        )
+
+    def times(self, dates: Any) -> Float[np.ndarray, " K"]:
+        """For dates, or ISO 8601 text. Those without a time zone are taken in the origin's."""
+        import pandas as pd
+
+        origin, stamps = (
+            pd.Timestamp(self.origin),
+            map(pd.Timestamp, np.atleast_1d(dates).astype(object)),
+        )
+        zoned = [stamp.tz_localize(origin.tz) if stamp.tz is None else stamp for stamp in stamps]
+        if origin.tz is None and any(stamp.tz is not None for stamp in zoned):
+            raise ValueError("dates: they have a time zone, but the data's dates have none")
+        return (
+            np.array([(stamp - origin).total_seconds() for stamp in zoned]) / TIME_UNITS[self.unit]
+        )
 
 
 class Data(eqx.Module):
@@ -21,15 +57,18 @@ class Data(eqx.Module):
         inputs: measured inputs by name, each (M,), or (n, M) for a batch.
         hold: "zero" lets row k's input act on [t_k, t_k+1); "linear" interpolates.
         states: the true states, when known; `simulate` fills them in.
+        name, calendar: the series' name and the dates behind its times; `read_data` fills them in.
 
     `data[i]` is one series of a batch, and `data[a:b]` a smaller batch.
     """
 
-    times: Float[Array, "*n M"]
-    values: Float[Array, "*n M r"]
-    inputs: dict[str, Float[Array, "*n M"]]
+    times: Float[AnyArray, "*n M"]
+    values: Float[AnyArray, "*n M r"]
+    inputs: dict[str, Float[AnyArray, "*n M"]]
     hold: str = eqx.field(static=True)
-    states: Float[Array, "*n M d"] | None
+    states: Float[AnyArray, "*n M d"] | None
+    name: str | None = eqx.field(static=True)
+    calendar: Calendar | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -39,6 +78,8 @@ class Data(eqx.Module):
         hold: str = "zero",
         *,
         states: Any = None,
+        name: str | None = None,
+        calendar: Calendar | None = None,
     ) -> None:
         one_of("hold", hold, ("zero", "linear"))
         times, values = real_array("times", times), real_array("values", values)
@@ -46,12 +87,22 @@ class Data(eqx.Module):
         self.times = times
         self.values = _shaped_values(values, times.shape)
         self.inputs = _shaped_inputs(inputs, self.values.shape[:-1])
-        self.hold = hold
+        self.hold, self.name, self.calendar = hold, name, calendar
         self.states = None if states is None else real_array("states", states)
         if self.states is not None and self.states.shape[:-1] != self.values.shape[:-1]:
             raise ValueError(
                 f"states: got shape {self.states.shape}, wanted one row for each row of values"
             )
+
+    @staticmethod
+    def from_frame(frame: Any, model: Any = None, **options: Any) -> Any:
+        """From a DataFrame, with the options of `lleest.read_data`.
+
+        A named or dated index counts as the first column. Messages count rows from 0.
+        """
+        from lleest.io.frames import from_frame  # which builds on this module
+
+        return from_frame(frame, model, options)
 
     @property
     def is_batch(self) -> bool:
@@ -70,6 +121,7 @@ class Data(eqx.Module):
             {name: pick(array) for name, array in self.inputs.items()},
             self.hold,
             states=None if self.states is None else self.states[index],
+            calendar=self.calendar,
         )
 
 
@@ -122,3 +174,10 @@ def _shaped_inputs(inputs: Any, rows_shape: tuple[int, ...]) -> dict[str, Any]:
             place = first_position(~np.isfinite(array), ("series", "row"))
             raise ValueError(f"{label}: {place} is not finite; an input cannot be missing")
     return shaped
+
+
+def members_of(data: Data | Sequence[Data]) -> list[Data]:
+    """The single series in a series, a batch or a list."""
+    if not isinstance(data, Data):
+        return list(data)
+    return [data[i] for i in range(len(data.values))] if data.is_batch else [data]

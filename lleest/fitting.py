@@ -1,6 +1,8 @@
 """`fit` and `fit_batch`."""
 
 import dataclasses
+import functools
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,24 +13,26 @@ from jaxtyping import PyTree
 
 from lleest.checks import one_of, whole_number
 from lleest.data import Data
+from lleest.estimation.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import (
     Objective,
-    Structure,
-    chunk_width,
     concatenated,
-    structure_of,
+    take,
 )
+from lleest.estimation.problem import Problem, Structure
 from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Plan, estimate
 from lleest.estimation.starts import starting_points
-from lleest.inference import covariance as covariances
 from lleest.inference.approximation import monte_carlo_error
+from lleest.inference.covariance import KINDS, covariance_of
+from lleest.inference.profiles import Profile
 from lleest.inference.result import Fit
-from lleest.model import Model
-from lleest.moments.base import Method, traced_settings
+from lleest.model import Model, output_names
+from lleest.moments.adaptive import AdaptiveLL
+from lleest.moments.base import Method
 from lleest.moments.ll import LL
 from lleest.moments.stepped import SteppedMethod
 from lleest.numerics.precision import under_transformation
@@ -70,7 +74,7 @@ def fit(
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
     """
     settings = _Settings(method, Optimizer.checked(optimizer, max_iterations), starts, covariance)
-    result = _fit(model, data, params, settings, pooled=True)[0]
+    result = _fit(model, data, params, settings, pooled=True)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
     elif result.unidentified:
@@ -90,6 +94,7 @@ def fit_batch(
     covariance: str = "hessian",
     chunk_size: int | None = None,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Fit each series of a batch or a list on its own, as `fit` would.
 
@@ -101,6 +106,8 @@ def fit_batch(
         chunk_size: how many series are evaluated at once. The default bounds memory.
         progress: whether to show a bar on stderr. By default it appears after a few seconds, in a
             terminal or a notebook.
+        checkpoint: a folder that keeps every 256 finished series, so that the same call resumes
+            after an interruption. One made from other data or settings is refused.
     """
     if isinstance(data, Data) and not data.is_batch:
         raise ValueError(
@@ -108,8 +115,21 @@ def fit_batch(
             "(n, M, r) or a list of Data; use fit for one series"
         )
     search = Optimizer.checked(optimizer, max_iterations)
-    settings = _Settings(method, search, starts, covariance, chunk_size, progress)
+    settings = _Settings(method, search, starts, covariance, chunk_size, progress, checkpoint)
     return _fit(model, data, params, settings, pooled=False)
+
+
+def profile(
+    model: Model,
+    data: Data | Sequence[Data],
+    params: PyTree,
+    names: str | Sequence[str] | None = None,
+    *,
+    method: Method | None = None,
+    level: float = 0.95,
+) -> Profile:
+    """Fit from `params`, then give `fit.profile(names, level)`."""
+    return fit(model, data, params, method=method).profile(names, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,9 +140,10 @@ class _Settings:
     covariance: str
     chunk_size: int | None = None
     progress: bool | None = False
+    checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        one_of("covariance", self.covariance, covariances.KINDS)
+        one_of("covariance", self.covariance, KINDS)
         for name in ("starts", "chunk_size"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
@@ -141,82 +162,79 @@ def _fit(
 ) -> Fit:
     if under_transformation():
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
-    series = to_series(model, data).as_batch().noting_even_gaps()
-    parameters = free_parameters(params)
-    method = LL() if settings.method is None else settings.method
-    traced_settings(method, series)
-    members = np.arange(series.count).reshape((1, -1) if pooled else (-1, 1))
-    size = len(parameters.start)
-    # Failed trials make infinities, which the searches expect.
-    with (
-        jax.enable_x64(True),
-        np.errstate(all="ignore"),
-        Progress(len(members), settings.progress) as bar,
-    ):
-        template = parameters.layout.template
-        structure = structure_of(model, template, series.channels, series.interpolated)
-        plan = settings.plan(parameters, structure)
-        automatic = isinstance(method, SteppedMethod) and method.automatic
-        exact = isinstance(method, SteppedMethod) and method.is_exact_for(structure.linear)
-        if isinstance(method, SteppedMethod) and automatic and exact:
-            method = method.with_steps(1, per="gap")
-        devices = min(jax.local_device_count(), series.count)
-        lanes = -(-series.count * len(plan.starts) // devices)
-        width = chunk_width(series, size, structure.states, lanes)
-        width = devices * (-(-settings.chunk_size // devices) if settings.chunk_size else width)
-        whole = Objective(
-            model, series, parameters, method, members, width, devices, report=bar.stage
+    count = to_series(model, data).count
+    problem = Problem(model, data, free_parameters(params, count), pooled)
+    if not pooled and any(problem.parameters.layout.per_series):
+        raise ValueError(
+            "params: per_series is for fit; in fit_batch every parameter is already so"
         )
-        if pooled and not whole.observations()[0]:
+    method = LL() if settings.method is None else settings.method
+    # Failed trials make infinities, which the searches expect.
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        structure = problem.structure
+        plan = settings.plan(problem.parameters, structure)
+        exact = False
+        if (
+            isinstance(method, SteppedMethod)
+            and method.automatic
+            and method.is_exact_for(structure.linear)
+        ):
+            exact, method = True, method.with_steps(1, per="gap")
+        objective = problem.objective(method, len(plan.starts), settings.chunk_size)
+        if pooled and not objective.observations()[0]:
             raise ValueError(f"data: no value is left to score after burn_in={model.burn_in}")
-        block = max(min(_BLOCK_FLOATS // size**3, _BLOCK) // len(plan.starts), 1)
-
-        def fit_blocks(problems: np.ndarray) -> dict[str, Any]:
-            parts = []
-            for start in range(0, len(problems), block):
-                objective = whole.select(problems[start : start + block])
-                parts.append(_fit_block(objective, plan))
-                bar.advance(len(objective.members) * len(members) / len(problems))
-            return concatenated(parts)
-
-        fields = fit_blocks(np.arange(1)) if pooled else over_hosts(len(members), fit_blocks)
-    steps = fields.pop("steps")
+        arrays = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
+    if exact:
+        arrays["discretization_error"][:] = 0
+    linearised = isinstance(method, LL | AdaptiveLL) and not structure.linear_in_state
+    arrays["linearised"] = np.full(len(arrays["theta"]), linearised)
+    arrays = take(arrays, 0) if pooled else arrays
+    steps = arrays.pop("steps")
     if isinstance(method, SteppedMethod) and method.automatic:
-        method = method.with_steps(steps.item() if pooled else steps)
-    if automatic and exact:
-        fields["discretization_error"][:] = 0
-    return Fit(
-        **fields,
-        method=method,
-        optimizer=plan.optimizer.name,
-        starts=len(plan.starts),
-        covariance=settings.covariance,
-        _structure=structure,
-        _objective=dataclasses.replace(whole, method=method, report=Objective.report),
-    )
+        method = method.with_steps(steps)
+    outputs = output_names(model, objective.series.channels)
+    about = plan.optimizer.name, len(plan.starts), settings.covariance
+    return Fit(method, *about, arrays, problem, outputs, objective.width)
 
 
-def _fit_block(objective: Objective, plan: Plan) -> dict[str, Any]:
+def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> dict[str, np.ndarray]:
+    total, size = len(objective.members), len(objective.parameters.start)
+    block = max(min(_BLOCK_FLOATS // size**3, _BLOCK) // len(plan.starts), 1)
+    store = None
+    if settings.checkpoint is not None:
+        store, block = Checkpoint(settings.checkpoint, objective, plan), min(block, BLOCK_SERIES)
+
+    def fit_share(problems: np.ndarray) -> dict[str, np.ndarray]:
+        parts = []
+        with Progress(len(problems), settings.progress) as bar:
+            reporting = dataclasses.replace(objective, report=bar.stage)
+            for part in np.split(problems, range(block, len(problems), block)):
+                compute = functools.partial(_fit_block, reporting.select(part), plan)
+                parts.append(compute() if store is None else store.block(part, compute))
+                bar.advance(len(part))
+        return concatenated(parts)
+
+    return over_hosts(total, fit_share)
+
+
+def _fit_block(objective: Objective, plan: Plan) -> dict[str, np.ndarray]:
     solution, reached, steps, error = estimate(objective, plan)
     verdict, observations = solution.verdict, objective.observations()
-    penalty = np.zeros(len(observations))
+    penalty, status = np.zeros(len(observations)), verdict.here.status
     if objective.parameters.layout.has_priors:
         penalty = objective.prior_terms(solution.theta)[0]
-    verdict.here.status.code[observations == 0] = Cause.NO_OBSERVATIONS
+    status.code[observations == 0] = Cause.NO_OBSERVATIONS
     return {
+        "theta": solution.theta,
         "loglik": np.where(np.isfinite(solution.cost), penalty - solution.cost, np.nan),
         "log_prior": 0 - penalty,
         "nobs": observations,
         "iterations": solution.iterations,
-        "status": verdict.here.status,
         "starts_at_best": reached,
         "steps": steps,
         "discretization_error": error,
-        "_theta": solution.theta,
-        "_covariances": np.stack(
-            [covariances.covariance_of(verdict, k) for k in covariances.KINDS], 1
-        ),
-        "_monte_carlo_error": monte_carlo_error(objective, solution),
-        "_at_bound": verdict.at_bound,
-        "_unidentified": verdict.unidentified,
-    }
+        "monte_carlo_error": monte_carlo_error(objective, solution),
+        "covariances": np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
+        "at_bound": verdict.at_bound,
+        "unidentified": verdict.unidentified,
+    } | {f"status_{name}": getattr(status, name) for name in ("code", "row", "time", "series")}

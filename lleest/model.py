@@ -1,12 +1,13 @@
 """The state space model, as the user states it."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from lleest.checks import real_array, whole_number
+from lleest.checks import positive_number, real_array, whole_number
 from lleest.numerics.precision import has_tracer
 
 STATIONARY = "stationary"
@@ -37,6 +38,8 @@ class Model(eqx.Module):
         burn_in: how many leading rows update the filter without being scored.
         inputs: the names of measured inputs, which the functions receive as the dict `u`.
         states, outputs: names for tables and plots.
+        student_t: degrees of freedom, such as 4, to resist outliers. Innovations are then scored
+            by a Student-t density, and a large one moves the state little.
     """
 
     drift: Callable[..., Any]
@@ -49,6 +52,7 @@ class Model(eqx.Module):
     inputs: tuple[str, ...] = eqx.field(static=True)
     states: tuple[str, ...] | None = eqx.field(static=True)
     outputs: tuple[str, ...] | None = eqx.field(static=True)
+    student_t: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -62,6 +66,7 @@ class Model(eqx.Module):
         inputs: Sequence[str] | None = None,
         states: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        student_t: float | None = None,
     ) -> None:
         for name, function in (("drift", drift), ("diffusion", diffusion), ("observe", observe)):
             if not callable(function) and (function is not None or name == "drift"):
@@ -76,11 +81,51 @@ class Model(eqx.Module):
         self.inputs = _names("inputs", inputs) or ()
         self.states = _names("states", states)
         self.outputs = _names("outputs", outputs)
+        self.student_t = None if student_t is None else positive_number("student_t", student_t)
+        if self.student_t is not None and self.student_t < 1:
+            raise ValueError(f"student_t: got {student_t}, wanted at least 1 degree of freedom")
+
+    @staticmethod
+    def from_equations(
+        text: str,
+        *,
+        initial: Any = STATIONARY,
+        parameters: Iterable[str] | None = None,
+        inputs: Sequence[str] | None = None,
+        burn_in: int = 0,
+        student_t: float | None = None,
+    ) -> "Model":
+        """A model from lines such as `dx = -k*x*dt + s*dw` and `y ~ Normal(x, noise)`.
+
+        The text is parsed, never executed. Its parameters are the keys of a dict.
+
+        Args:
+            initial: "stationary", or for each state a number, an expression in the parameters, or
+                a dict with "mean" and "sd".
+            parameters: their names, or the dict of them, so that a misspelt or an unused one is
+                reported. Without it, every unknown symbol is a parameter.
+        """
+        from lleest.io.equations import Source, build_model  # which builds on this module
+
+        declared = None if parameters is None else list(parameters)
+        measured = list(_names("inputs", inputs) or ())
+        return build_model(
+            Source(text, copy.deepcopy(initial), declared, measured, burn_in, student_t)
+        )
 
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
+
+
+def state_names(model: Model, count: int) -> tuple[str, ...]:
+    return model.states or tuple(f"x{i}" for i in range(count))
+
+
+def output_names(model: Model, channels: int) -> tuple[str, ...]:
+    named = model.outputs or (model.states if model.observe is None else None)
+    return named or tuple(f"y{i}" for i in range(channels))
 
 
 def _names(argument: str, names: Sequence[str] | None) -> tuple[str, ...] | None:

@@ -1,7 +1,7 @@
 """Parameters: any pytree of numbers, with `Param` where there is more to say."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +23,8 @@ class Param(eqx.Module):
         fixed: hold the value instead of estimating it.
         prior: its log-density, as a JAX function of the value or an object with `log_prob`.
             `fit` then maximises the posterior.
+        per_series: each series has a value of its own, while they share the other parameters.
+            Give one number for all, or an array whose first axis runs over the series.
     """
 
     value: Any
@@ -30,6 +32,7 @@ class Param(eqx.Module):
     upper: Any
     fixed: bool = eqx.field(static=True)
     prior: Callable[..., Any] | None = eqx.field(static=True)
+    per_series: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -38,13 +41,16 @@ class Param(eqx.Module):
         upper: Any = None,
         fixed: bool = False,
         prior: Any = None,
+        *,
+        per_series: bool = False,
     ) -> None:
         self.value = real_array("value", value)[()]
         self.lower = _bound("lower", lower, self.value.shape)
         self.upper = _bound("upper", upper, self.value.shape)
-        if not isinstance(fixed, bool | np.bool_):
-            raise ValueError(f"fixed: got {fixed!r}, wanted True or False")
-        self.fixed = bool(fixed)
+        for name, flag in (("fixed", fixed), ("per_series", per_series)):
+            if not isinstance(flag, bool | np.bool_):
+                raise ValueError(f"{name}: got {flag!r}, wanted True or False")
+        self.fixed, self.per_series = bool(fixed), bool(per_series)
         self.prior = getattr(prior, "log_prob", prior)
         if self.prior is not None and not callable(self.prior):
             raise ValueError(f"prior: got {prior!r}, wanted a function giving the log-density")
@@ -96,6 +102,35 @@ def as_params(params: PyTree) -> PyTree:
     if hasattr(params, "to_dict"):  # a pandas Series
         params = params.to_dict()
     return jax.tree.map(wrap_node, params, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def for_series_count(params: PyTree, count: int) -> PyTree:
+    """`as_params`, with an entry for each of `count` series in every per-series value."""
+
+    def expand(path: tuple[Any, ...], node: Any) -> Any:
+        if not (is_param(node) and node.per_series):
+            return node
+        if node.value.shape[:1] not in ((), (count,)):
+            raise ValueError(
+                f"params: {path_name(path)} is per_series and has shape {node.value.shape}, wanted "
+                f"a number or a first axis of {count}, the number of series"
+            )
+        value = node.value if node.value.ndim else node.value + np.zeros(count)
+        return eqx.tree_at(lambda param: param.value, node, value)
+
+    return jax.tree.map_with_path(expand, as_params(params), is_leaf=is_param)
+
+
+def per_series_flags(params: PyTree) -> tuple[bool, ...]:
+    """One for each leaf of the plain values."""
+    nodes = jax.tree.leaves(params, is_leaf=is_param)
+    return tuple(is_param(node) and node.per_series for node in nodes)
+
+
+def of_one_series(values: PyTree, flags: Sequence[bool], index: int = 0) -> PyTree:
+    leaves, structure = jax.tree.flatten(values)
+    picked = [leaf[index] if own else leaf for leaf, own in zip(leaves, flags, strict=True)]
+    return jax.tree.unflatten(structure, picked)
 
 
 def plain_values(params: PyTree) -> PyTree:

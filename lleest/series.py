@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from lleest.data import Data
 from lleest.model import Model, check_model
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
 
 
 class Series(eqx.Module):
@@ -22,15 +23,19 @@ class Series(eqx.Module):
         gaps: the time since the row before; 0 for the first row and for padding. Taken in float64
             where possible, so that float32 does not lose the gaps between large times.
         present: false for padding.
+        own: the values of per-series parameters, flattened, by their place among the leaves.
+        typical_gap: if given, it replaces the one found from `gaps`.
         even: all gaps are known to be equal.
     """
 
-    times: Float[Array, "*n M"]
-    gaps: Float[Array, "*n M"]
+    times: Float[AnyArray, "*n M"]
+    gaps: Float[AnyArray, "*n M"]
     present: Bool[AnyArray, "*n M"]
-    values: Float[Array, "*n M r"]
-    inputs: dict[str, Float[Array, "*n M"]]
+    values: Float[AnyArray, "*n M r"]
+    inputs: dict[str, Float[AnyArray, "*n M"]]
     interpolated: bool = eqx.field(static=True)
+    own: dict[int, Float[AnyArray, "*n size"]] = eqx.field(default_factory=dict)
+    typical_gap: Float[Array, ""] | None = None
     even: bool = eqx.field(static=True, default=False)
 
     @property
@@ -80,6 +85,22 @@ def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
     rows = max(len(member.times) for member in members)
     xp: Any = jnp if has_tracer(members) else np
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *(_padded(m, rows, xp) for m in members))
+
+
+def with_own_values(series: Series, values: PyTree, flags: Sequence[bool]) -> Series:
+    """`series` carrying the flagged leaves of `values`, whose first axis runs over its batch."""
+    batch = series.values.shape[:-2]
+    leaves = enumerate(jax.tree.leaves(values))
+    return dataclasses.replace(
+        series, own={i: x.reshape(*batch, -1) for i, x in leaves if flags[i]}
+    )
+
+
+def distributed(series: Series, params: PyTree) -> tuple[Series, PyTree]:
+    """The series with their own parameters, and plain values shaped as one series sees them."""
+    tree = for_series_count(params, series.count)
+    values, flags = plain_values(tree), per_series_flags(tree)
+    return with_own_values(series, values, flags), of_one_series(values, flags)
 
 
 def _from_data(model: Model, data: Data) -> Series:

@@ -24,11 +24,11 @@ from lleest.numerics.loops import repeat
 from lleest.numerics.precision import has_tracer, traceable
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, as_floats, dense, symmetrized
-from lleest.parameters import plain_values
-from lleest.series import Series, to_series
+from lleest.series import Series, distributed, to_series
 from lleest.status import Cause, Status
 from lleest.system import Scalar, System, bind
 
+_AUTOMATIC = LL()
 _DEFAULT_STEPS = {"ll": 256, "euler": 1024}
 
 
@@ -74,10 +74,8 @@ def simulate(
     if times.ndim == 2 and times.shape[:1] != batch:
         raise ValueError(f"count: got {count}, but times holds {len(times)} series")
     frame = Data(times, np.zeros((*batch[:1], *times.shape[-1:], 1)), inputs, hold)
-    series = to_series(model, frame).as_batch()
-    values, states, status = _paths(
-        model, series, plain_values(params), grid, scheme, random_key(key)
-    )
+    series, params = distributed(to_series(model, frame).as_batch(), params)
+    values, states, status = draw(model, series, params, random_key(key), grid, scheme)
     if not has_tracer(status) and not status:
         _report(status)
     if not batch:
@@ -100,8 +98,13 @@ def _report(status: Status) -> None:
 
 
 @eqx.filter_jit
-def _paths(
-    model: Model, series: Series, params: PyTree, grid: LL, scheme: str, key: PRNGKeyArray
+def draw(
+    model: Model,
+    series: Series,
+    params: PyTree,
+    key: PRNGKeyArray,
+    grid: LL = _AUTOMATIC,
+    scheme: str = "ll",
 ) -> tuple[Float[Array, "n M r"], Float[Array, "n M d"], Status]:
     def run(args: Any, mode: Mode) -> Any:
         system, series, grid, key = args
@@ -116,7 +119,7 @@ def _paths(
 def _path(
     system: System, series: Series, grid: LL, scheme: str, key: PRNGKeyArray
 ) -> tuple[Array, Array, Status]:
-    gaps = gaps_of(series)
+    system, gaps = system.for_series(series.own), gaps_of(series)
     if not grid.automatic:
         steps = grid.schedule(system, gaps.length)
     elif scheme == "ll" and system.linear and not system.multiplicative:

@@ -30,7 +30,7 @@ class Cause(IntEnum):
 
 _EXPLANATIONS = {
     Cause.STEP_LIMIT: (
-        "the adaptive filter reached max_steps in the gap before this row",
+        "the adaptive filter reached max_steps in a gap",
         "Raise max_steps or the tolerances.",
     ),
     Cause.UNRESOLVED: (

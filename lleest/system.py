@@ -51,6 +51,7 @@ class System(eqx.Module):
     noises: int = eqx.field(static=True)
     channels: int = eqx.field(static=True)
     burn_in: int = eqx.field(static=True)
+    student_t: float | None = eqx.field(static=True)
     linear: bool = eqx.field(static=True, default=False)
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
@@ -103,6 +104,12 @@ class System(eqx.Module):
     def reverse(self) -> bool:
         return self.mode is Mode.REVERSE
 
+    def for_series(self, own: dict[int, Array]) -> "System":
+        """With one series' own values in place of the per-series parameters."""
+        leaves, structure = jax.tree.flatten(self.params)
+        leaves = [own[i].reshape(x.shape) if i in own else x for i, x in enumerate(leaves)]
+        return dataclasses.replace(self, params=jax.tree.unflatten(structure, leaves))
+
     def for_mode(self, mode: Mode) -> "System":
         return dataclasses.replace(self, mode=mode)
 
@@ -125,7 +132,9 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
         for name in shapes
     }
     noises, channels = shapes["diffusion"][-1], shapes["observe"][0]
-    system = System(params, parts, states, noises, channels, model.burn_in, base=base)
+    system = System(
+        params, parts, states, noises, channels, model.burn_in, model.student_t, base=base
+    )
 
     def fields(t: Scalar, x: Array, u: Inputs) -> tuple[Array, Array]:
         return system.drift(t, x, u), system.diffusion(t, x, u)

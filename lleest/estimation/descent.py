@@ -25,15 +25,18 @@ _FIRST_DAMPING = 1e-2
 # Steps that gain more than this are too far from the optimum to tell its curvature.
 _LOCAL_GAIN = 1.0
 _SHORTEST_STEP = 1e-12
+# A search that keeps running into failures is creeping along the edge of where the model works.
+_MAX_FAILURES = 40
 
 
 class Search(NamedTuple):
-    """Where each lane stopped, and whether that was for want of iterations."""
+    """Where each lane stopped, whether for want of iterations, and what `Cause` blocked it."""
 
     theta: Points
     cost: Float[np.ndarray, " k"]
     iterations: Int[np.ndarray, " k"]
     exhausted: Bool[np.ndarray, " k"]
+    wall: Int[np.ndarray, " k"]
 
 
 class _Lanes(NamedTuple):
@@ -45,6 +48,8 @@ class _Lanes(NamedTuple):
     damping: Float[np.ndarray, " k"]
     idle: Int[np.ndarray, " k"]  # accepted steps in a row that gained nothing
     iterations: Int[np.ndarray, " k"]
+    failures: Int[np.ndarray, " k"]  # trials at which the filter failed
+    wall: Int[np.ndarray, " k"]  # the last such cause
     scale: Points
 
 
@@ -65,6 +70,8 @@ def descend(
         damping=np.full(k, _FIRST_DAMPING),
         idle=np.zeros(k, int),
         iterations=np.zeros(k, int),
+        failures=np.zeros(k, int),
+        wall=np.zeros(k, int),
         scale=natural_scale(objective, theta, first) if diagonal else np.ones((k, p)),
     )
     active, exhausted = np.flatnonzero(usable(first)), np.zeros(k, bool)
@@ -82,7 +89,8 @@ def descend(
             there = objective.select(active)(trial, fisher=not diagonal)
             there = _without_matrices(there) if diagonal else there
             put(lanes, active, _judged(bounds, state, step, trial, there))
-    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted)
+    wall = np.where(lanes.failures >= _MAX_FAILURES, lanes.wall, 0)
+    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted, wall)
 
 
 def _without_matrices(evaluation: Evaluation) -> Evaluation:
@@ -176,6 +184,7 @@ def _diagonal_solver(lanes: _Lanes, gradient: Points) -> Callable[[Points], Poin
 
 def _finished(bounds: Bounds, lanes: _Lanes, slope: np.ndarray, tolerance: float) -> np.ndarray:
     stuck = (lanes.length < _SHORTEST_STEP) | (lanes.idle >= 8) | ~np.isfinite(slope)
+    stuck |= lanes.failures >= _MAX_FAILURES
     if lanes.here.fisher is None:
         return stuck | (-slope < tolerance)
     return stuck | (scoring_gain(bounds, lanes.theta, lanes.here) < tolerance)
@@ -212,6 +221,11 @@ def _judged(
         idle=np.where(gain < 1e-2 * noise, lanes.idle + 1, 0),
         iterations=lanes.iterations + 1,
     )
-    stayed = lanes._replace(length=shorter, damping=np.clip(lanes.damping * 4, 1e-8, 1))
+    stayed = lanes._replace(
+        length=shorter,
+        damping=np.clip(lanes.damping * 4, 1e-8, 1),
+        failures=lanes.failures + ~usable(there),
+        wall=np.where(usable(there), lanes.wall, there.status.code),
+    )
     put(stayed, accepted, take(moved, accepted))
     return stayed

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lleest.estimation.layout import Layout
+from lleest.filtering.robust import score_weights
 from lleest.filtering.scan import Innovations, run_filter
 from lleest.model import Model
 from lleest.moments.base import Method
@@ -27,6 +28,7 @@ class Evaluation(NamedTuple):
     fisher: Any  # (k, p, p), the expected Hessian given the past
     score_spread: Any  # (k, p, p), the sum of outer products of the rows' gradients
     status: Status
+    residuals: Any = None  # (k, M, r), standardised
 
 
 @eqx.filter_jit
@@ -53,12 +55,12 @@ def evaluate_chunk(
 
     if reverse:
 
-        def cost(theta: Array, *problem: Any) -> tuple[Array, Status]:
+        def cost(theta: Array, *problem: Any) -> tuple[Array, Innovations]:
             result = innovations(theta, *problem)
-            return -result.loglik(), result.status
+            return -result.loglik(system.student_t), result
 
-        (value, status), gradient = over_lanes(jax.value_and_grad(cost, has_aux=True), theta)
-        return Evaluation(value, gradient, None, None, status)
+        (value, result), gradient = over_lanes(jax.value_and_grad(cost, has_aux=True), theta)
+        return Evaluation(value, gradient, None, None, result.status, result.standardized())
 
     def moving(theta: Array) -> tuple[tuple[Array, Array], Innovations]:
         result = over_lanes(innovations, theta)
@@ -72,17 +74,19 @@ def evaluate_chunk(
     (d_errors, d_variances), result = jax.vmap(along, out_axes=(0, None))(jnp.eye(theta.shape[1]))
     scale = jax.lax.rsqrt(result.variances)
     z, d_location, d_spread = result.errors * scale, d_errors * scale, d_variances * scale**2
-    scores = (z * d_location + (1 - z**2) * d_spread / 2).sum(-1)
+    weight, on_location, on_spread = score_weights(z, system.student_t)
+    scores = (weight * z * d_location + (1 - weight * z**2) * d_spread / 2).sum(-1)
 
     def gram(rows: Array) -> Array:
         return jnp.einsum("ikm,jkm->kij", *[rows.reshape(*rows.shape[:2], -1)] * 2)
 
     return Evaluation(
-        cost=-jax.vmap(Innovations.loglik)(result),
+        cost=-jax.vmap(lambda lane: lane.loglik(system.student_t))(result),
         gradient=scores.sum(-1).T,
-        fisher=gram(d_location) + gram(d_spread) / 2,
+        fisher=on_location * gram(d_location) + on_spread * gram(d_spread) / 2,
         score_spread=gram(scores),
         status=result.status,
+        residuals=result.standardized(),
     )
 
 

@@ -7,18 +7,27 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.estimation.bounds import Bounds
-from lleest.parameters import Param, as_params, is_param, path_name, plain_values
+from lleest.parameters import (
+    Param,
+    for_series_count,
+    is_param,
+    of_one_series,
+    path_name,
+    per_series_flags,
+    plain_values,
+)
 
 
 class Layout(eqx.Module):
-    """Where the entries of the vector go. `free` and `priors` have one item per leaf."""
+    """Where the entries of the vector go. The tuples have one item per leaf."""
 
     template: PyTree
     free: tuple[bool, ...] = eqx.field(static=True)
     priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True)
+    per_series: tuple[bool, ...] = eqx.field(static=True)
 
     def tree(self, theta: Any, fixed: Callable[[Any], Any] = lambda leaf: leaf) -> PyTree:
         """The user's tree. Leading axes of `theta` lead every free leaf."""
@@ -32,6 +41,28 @@ class Layout(eqx.Module):
             elif eqx.is_inexact_array(leaf):
                 leaves[i] = fixed(leaf)
         return jax.tree.unflatten(structure, leaves)
+
+    def results(self, vector: np.ndarray, fixed: Callable[[Any], Any] = np.asarray) -> PyTree:
+        """A tree for the user, in which fixed leaves have the leading axes too."""
+
+        def repeated(value: np.ndarray) -> np.ndarray:
+            return np.array(np.broadcast_to(fixed(value), (*vector.shape[:-1], *value.shape)))[()]
+
+        return self.tree(vector.copy(), repeated)
+
+    def intervals(self, low: np.ndarray, high: np.ndarray) -> PyTree:
+        def join(a: Any, b: Any) -> Any:
+            return np.stack([a, b], -1) if eqx.is_inexact_array(a) else a
+
+        return jax.tree.map(join, self.results(low), self.results(high))
+
+    def as_stated(self, theta: np.ndarray) -> PyTree:
+        """The values, with the per-series ones marked as such."""
+        leaves, structure = jax.tree.flatten(self.tree(theta))
+        pairs = zip(leaves, self.per_series, strict=True)
+        return jax.tree.unflatten(
+            structure, [Param(x, per_series=True) if own else x for x, own in pairs]
+        )
 
     @property
     def has_priors(self) -> bool:
@@ -51,40 +82,71 @@ class FreeParameters(NamedTuple):
     start: Float[np.ndarray, " p"]
     bounds: Bounds
     is_weight: Bool[np.ndarray, " p"]  # part of an `equinox.nn` layer
+    stated: PyTree  # with a `Param` for every number
+    # Each series is differentiated only in what it sees: `local`, the entries `columns[i]`.
+    local: Layout
+    columns: Int[np.ndarray, "s q"] | None
+
+    @property
+    def local_size(self) -> int:
+        return len(self.start) if self.columns is None else self.columns.shape[1]
+
+    def local_points(self, theta: np.ndarray, pooled: int) -> np.ndarray:
+        """A row for each of the first `pooled` series of each lane."""
+        if self.columns is None:
+            return np.repeat(theta, pooled, 0)
+        return theta[:, self.columns[:pooled]].reshape(-1, self.local_size)
+
+    def summed(self, parts: np.ndarray) -> np.ndarray:
+        """From (lanes, series, q) or (lanes, series, q, q) to each lane's vector or matrix."""
+        if self.columns is None or parts.ndim == 2:
+            return parts.sum(1)
+        total = np.zeros((len(parts), *[len(self.start)] * (parts.ndim - 2)))
+        for i, entries in enumerate(self.columns):
+            total[(slice(None), *np.ix_(*[entries] * (parts.ndim - 2)))] += parts[:, i]
+        return total
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
 
 
-def free_parameters(params: PyTree) -> FreeParameters:
-    tree = as_params(params)
+def free_parameters(params: PyTree, series: int = 1) -> FreeParameters:
+    tree = for_series_count(params, series)
     names: list[str] = []
-    columns, free, priors = [], [], []
+    columns, free, priors, seen = [], [], [], []
     nodes = jax.tree.leaves_with_path(tree, is_leaf=_is_network)
     networks = [path for path, node in nodes if _is_network(node)]
     for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_param):
         if is_param(leaf):
             labels = entry_names(path_name(path), leaf.value.shape)
-            checked = _checked_entries(labels, leaf)
+            checked = checked_entries(labels, leaf)
         free.append(is_param(leaf) and not leaf.fixed)
         priors.append(leaf.prior if free[-1] else None)
         if free[-1]:
             in_network = any(path[: len(prefix)] == prefix for prefix in networks)
+            places = len(names) + np.arange(len(labels))
+            seen.append(
+                places.reshape(series, -1) if leaf.per_series else np.tile(places, (series, 1))
+            )
             names += labels
             columns.append([*checked, np.full(len(labels), in_network)])
     if not names:
         raise ValueError("params: got no free parameter, wanted at least one number to estimate")
     start, lower, upper, is_weight = map(np.concatenate, zip(*columns, strict=True))
-    layout = Layout(plain_values(tree), tuple(free), tuple(priors))
-    return FreeParameters(layout, tuple(names), start, Bounds(lower, upper), is_weight)
+    values, flags, absent = plain_values(tree), per_series_flags(tree), (None,) * len(free)
+    layout = Layout(values, tuple(free), tuple(priors), flags)
+    local = Layout(of_one_series(values, flags), tuple(free), absent, (False,) * len(free))
+    own = np.concatenate(seen, 1) if any(flags) else None
+    bounds = Bounds(lower, upper)
+    return FreeParameters(layout, tuple(names), start, bounds, is_weight, tree, local, own)
 
 
 def _is_network(node: Any) -> bool:
     return type(node).__module__.startswith("equinox.nn")
 
 
-def _checked_entries(labels: list[str], param: Param) -> list[np.ndarray]:
+def checked_entries(labels: list[str], param: Param) -> list[np.ndarray]:
     given = (param.value, None), (param.lower, -np.inf), (param.upper, np.inf)
     entries = [
         np.broadcast_to(np.asarray(default if x is None else x, float), param.value.shape).ravel()

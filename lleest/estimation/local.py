@@ -68,7 +68,7 @@ class Solution(NamedTuple):
 
 def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any) -> Solution:
     """Search, check, and go on from wherever the check finds better."""
-    theta, _, iterations, exhausted = optimizer.search(objective, theta, spent)
+    theta, _, iterations, exhausted, wall = optimizer.search(objective, theta, spent)
     iterations += spent
     verdict = _unexamined(objective, theta)
     pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
@@ -77,6 +77,7 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
             break
         put(verdict, pending, examine(objective.select(pending), theta[pending]))
         pending = pending[verdict.remaining[pending] > 100 * TOLERANCE]
+        pending = pending[wall[pending] == 0]
         if not pending.size or not rounds_left:
             break
         better, gain = _towards(objective.select(pending), theta[pending], take(verdict, pending))
@@ -85,10 +86,11 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
         theta[pending] = better[moved]
         if far.size:
             search = optimizer.search(objective.select(far), theta[far], iterations[far])
-            theta[far], exhausted[far] = search.theta, search.exhausted
+            theta[far], exhausted[far], wall[far] = search.theta, search.exhausted, search.wall
             iterations[far] += search.iterations
     failed = ~(verdict.remaining <= _ACCEPTABLE)
     cause = np.where(exhausted, Cause.ITERATION_LIMIT, Cause.NOT_AN_OPTIMUM)
+    cause = np.where(np.isin(wall, (Cause.STEP_TOO_LONG, Cause.STEP_LIMIT)), wall, cause)
     code = verdict.here.status.code
     code[:] = np.where(failed & usable(verdict.here), cause, code)
     put((verdict.inverse_hessian, verdict.inverse_fisher), failed, (np.nan, np.nan))

@@ -3,13 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Int, PyTree
+from jaxtyping import Bool, Float, Int
 
 from lleest.estimation.bounds import Points
 from lleest.estimation.devices import evaluate_sharded, local_mesh
@@ -17,33 +15,14 @@ from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
-from lleest.numerics.dependence import degree
 from lleest.numerics.threads import in_threads, useful_threads
 from lleest.series import Series
 from lleest.status import Cause, Status
-from lleest.system import bind
 
 Tree = TypeVar("Tree")
 
 # With more parameters, steps use reverse-mode gradients and no Fisher matrix.
 MAX_FORWARD_PARAMETERS = 40
-_CHUNK_BYTES = 2**28
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 32, 4096
-
-
-class Structure(NamedTuple):
-    states: int
-    linear: bool
-    linear_in_state: bool  # so LL converges to the exact moments
-
-
-@eqx.filter_jit
-def structure_of(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
-    system = bind(model, params, channels, interpolated)
-    args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
-    functions = system.drift, system.diffusion, system.observe
-    affine = all(degree(function, args, on=(1,)) <= 1 for function in functions)
-    return Structure(system.states, system.linear, affine)
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -62,18 +41,6 @@ def usable(evaluation: Evaluation) -> Bool[np.ndarray, " k"]:
     return evaluation.status.code == Cause.OK
 
 
-def chunk_width(series: Series, parameters: int, states: int, lanes: int) -> int:
-    """A power of two, so that few widths are ever compiled, within a bound on memory."""
-    rows = series.values.shape[-2]
-    floats = 8 * rows * series.channels + 64 * states**2 + 4 * min(states, 10) ** 4
-    affordable = max(_CHUNK_BYTES // (8 * floats * (parameters + 1)), 1)
-    # Wide chunks run faster when full, but the last lanes to converge leave them empty.
-    widest = _CPU_WIDTH * (4 if lanes > 8192 else 1)
-    if jax.default_backend() != "cpu":
-        widest = _ACCELERATOR_WIDTH
-    return min(1 << (lanes - 1).bit_length(), 1 << (affordable.bit_length() - 1), widest)
-
-
 @dataclasses.dataclass(frozen=True)
 class Objective:
     """Lane i fits series `members[i]`: one series, or several that share the parameters."""
@@ -86,11 +53,15 @@ class Objective:
     width: int  # over all devices
     devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps
+    held: Bool[np.ndarray, "k p"] | None = None  # entries that no step may move
     report: Callable[[int, int], None] = lambda finished, total: None
 
     def select(self, lanes: Any) -> "Objective":
-        anchor = None if self.anchor is None else self.anchor[lanes]
-        return dataclasses.replace(self, members=self.members[lanes], anchor=anchor)
+        members, anchor, held = take((self.members, self.anchor, self.held), lanes)
+        return dataclasses.replace(self, members=members, anchor=anchor, held=held)
+
+    def holding(self, held: Bool[np.ndarray, "k p"]) -> "Objective":
+        return dataclasses.replace(self, held=held)
 
     def anchored(self, theta: Points) -> "Objective":
         return dataclasses.replace(self, anchor=theta.copy())
@@ -100,7 +71,7 @@ class Objective:
 
     @property
     def many_parameters(self) -> bool:
-        return len(self.parameters.start) > MAX_FORWARD_PARAMETERS
+        return self.parameters.local_size > MAX_FORWARD_PARAMETERS
 
     def observations(self) -> Int[np.ndarray, " k"]:
         """How many values each lane scores."""
@@ -117,19 +88,32 @@ class Objective:
         status = parts.status[np.arange(lanes), culprit]
         if pooled > 1:
             status.series[:] = np.where(status.ok, -1, culprit)
-        total = Evaluation(*jax.tree.map(lambda leaf: leaf.sum(1), parts[:-1]), status)  # type: ignore[call-arg]
-        return _flagged(self._with_priors(total, theta))
+        total = jax.tree.map(self.parameters.summed, parts._replace(status=None))
+        total = _flagged(self._with_priors(total._replace(status=status), theta))
+        if self.held is not None:
+            total.gradient[self.held] = 0
+            if total.fisher is not None:
+                total.fisher[self.held[:, :, None] | self.held[:, None]] = 0
+        return total
 
-    def _each_series(self, theta: Points, reverse: bool) -> Evaluation:
+    def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
+        """The standardised innovations of every series of every lane."""
+        parts = self._each_series(theta, self.many_parameters, residuals=True)
+        return np.where(parts.status.ok[:, None, None], parts.residuals, np.nan)
+
+    def _each_series(self, theta: Points, reverse: bool, residuals: bool = False) -> Evaluation:
         series, pooled = self.members.ravel(), self.members.shape[1]
-        method, layout = traced_settings(self.method), self.parameters.layout
+        method, layout = traced_settings(self.method), self.parameters.local
+        points = jax.tree.map(
+            partial(self.parameters.local_points, pooled=pooled), (theta, self.anchor)
+        )
 
         def run(start: int) -> Evaluation:
             # A short chunk repeats its last lane, so the compiled shape never changes.
             index = np.minimum(np.arange(start, start + self.width), len(series) - 1)
             chunk, settings = self.series.take(series[index]), method.take(series[index])
-            points = take((theta, self.anchor), index // pooled)
-            result = evaluate(self.model, chunk, layout, settings, *points, reverse)
+            result = evaluate(self.model, chunk, layout, settings, *take(points, index), reverse)
+            result = result if residuals else result._replace(residuals=None)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(series) - start], result)
 
         evaluate: Any = evaluate_chunk
@@ -162,7 +146,7 @@ def _flagged(evaluation: Evaluation) -> Evaluation:
     status: Status = evaluation.status
     status.code[status.ok & ~finite] = Cause.GRADIENT_NOT_FINITE
     failed = ~usable(evaluation)
-    for derivative in jax.tree.leaves(evaluation[1:-1]):
+    for derivative in jax.tree.leaves(evaluation[1:4]):
         derivative[failed] = 0
     evaluation.cost[failed] = np.inf
     return evaluation

@@ -20,7 +20,8 @@ from lleest.estimation.objective import Objective, concatenated, put, take, usab
 from lleest.filtering.likelihood import batch_loglik
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
-from lleest.series import Series
+from lleest.parameters import of_one_series
+from lleest.series import Series, with_own_values
 
 # Within 1% of a standard error, the Newton steps of the final check finish the work.
 _NEAR = 1e-4
@@ -82,7 +83,7 @@ def _descend_chunk(
         active &= iterations - improved < _PATIENCE
         going = active & (iterations < budget)
         if not going.any():
-            return Search(best, lowest, iterations, active)
+            return Search(best, lowest, iterations, active, np.zeros(len(z), int))
         gradient = here.gradient * bounds.slope(current) * scale
         updates, state = _update(
             optimizer, problem, layout, bounds, chart, z, here.cost, gradient, state
@@ -141,7 +142,9 @@ def _update(
     ) -> Any:
         def mean_cost(tree: PyTree) -> Array:  # traced only by an optimizer with a line search
             theta = chart.theta(bounds, _as_vector(tree), jnp)
-            total = batch_loglik(model, series, layout.tree(theta), method).sum()
+            values, flags = layout.tree(theta), layout.per_series
+            own = with_own_values(series, values, flags)
+            total = batch_loglik(model, own, of_one_series(values, flags), method).sum()
             total += layout.log_prior(theta)
             return jnp.where(jnp.isnan(total), jnp.inf, -total / chart.observations)
 

@@ -11,7 +11,7 @@ class Progress:
     """`wanted` is True, False, or None for long work in a terminal or a notebook."""
 
     def __init__(self, total: int, wanted: bool | None) -> None:
-        self._total, self._wanted, self._finished = total, wanted, 0.0
+        self._total, self._wanted, self._finished = total, wanted, 0
         self._started = time.monotonic()
         self._display: Any = None
 
@@ -29,7 +29,7 @@ class Progress:
         if self._refresh():
             self._display.update(self._stage, completed=finished, total=total)
 
-    def advance(self, series: float) -> None:
+    def advance(self, series: int) -> None:
         self._finished += series
         self._refresh()
 

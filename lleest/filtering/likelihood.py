@@ -1,5 +1,6 @@
 """`loglik` and `filter`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -16,10 +17,10 @@ from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
 from lleest.numerics.derivatives import Mode, differentiable
-from lleest.numerics.precision import to_numpy, traceable, under_transformation
+from lleest.numerics.precision import AnyArray, to_numpy, traceable, under_transformation
 from lleest.numerics.threads import in_threads, useful_threads
-from lleest.parameters import plain_values
-from lleest.series import Series, to_series
+from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
+from lleest.series import Series, distributed, to_series
 from lleest.status import Status
 from lleest.system import System, bind
 
@@ -32,17 +33,20 @@ class FilterResult(eqx.Module):
 
     An innovation is NaN where its value is missing. After a failure, `loglik` and the later rows
     are NaN, and `status` says why. The step counts of a row are those of the gap that ends there.
+    Standardised innovations are whitened by a Cholesky factor, and are NaN during the burn-in too.
     """
 
-    predicted_mean: Float[Array, "*n M d"]
-    predicted_cov: Float[Array, "*n M d d"]
-    filtered_mean: Float[Array, "*n M d"]
-    filtered_cov: Float[Array, "*n M d d"]
-    innovations: Float[Array, "*n M r"]
-    innovation_cov: Float[Array, "*n M r r"]
-    accepted_steps: Int[Array, "*n M"]
-    failed_steps: Int[Array, "*n M"]
-    loglik: Float[Array, "*n"]
+    predicted_mean: Float[AnyArray, "*n M d"]
+    predicted_cov: Float[AnyArray, "*n M d d"]
+    filtered_mean: Float[AnyArray, "*n M d"]
+    filtered_cov: Float[AnyArray, "*n M d d"]
+    innovations: Float[AnyArray, "*n M r"]
+    predicted_observations: Float[AnyArray, "*n M r"]
+    standardized_innovations: Float[AnyArray, "*n M r"]
+    innovation_cov: Float[AnyArray, "*n M r r"]
+    accepted_steps: Int[AnyArray, "*n M"]
+    failed_steps: Int[AnyArray, "*n M"]
+    loglik: Float[AnyArray, "*n"]
     status: Status
 
 
@@ -55,7 +59,7 @@ def loglik(
     It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
     failure, whose cause `filter` reports. `method` defaults to `LL()`.
     """
-    return _call(_series_loglik, model, data, params, method)
+    return each_series(_series_loglik, model, data, params, method)
 
 
 @traceable
@@ -63,7 +67,7 @@ def filter(
     model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
 ) -> Any:
     """Run the filter, returning a `FilterResult`, or a list of them for a list of series."""
-    result = _call(_series_filter, model, data, params, method)
+    result = each_series(series_filter, model, data, params, method)
     if isinstance(data, Data):
         return result
 
@@ -81,10 +85,10 @@ def batch_loglik(
 
 
 def _series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
-    return run_filter(system, series, method)[0].loglik()
+    return run_filter(system, series, method)[0].loglik(system.student_t)
 
 
-def _series_filter(system: System, series: Series, method: Method) -> FilterResult:
+def series_filter(system: System, series: Series, method: Method) -> FilterResult:
     innovations, rows = run_filter(system, series, method, record=True)
     status = innovations.status
     index = jnp.arange(len(series.times))
@@ -95,14 +99,42 @@ def _series_filter(system: System, series: Series, method: Method) -> FilterResu
         blank = 0 if name.endswith("steps") else jnp.nan
         return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
 
+    rows["standardized_innovations"] = innovations.standardized()
     rows = {name: until_failure(name, values) for name, values in rows.items()}
-    return FilterResult(**rows, loglik=innovations.loglik(), status=status)
+    return FilterResult(**rows, loglik=innovations.loglik(system.student_t), status=status)
 
 
-def _call(function: Any, model: Model, data: Any, params: PyTree, method: Method | None) -> Any:
-    series = to_series(model, data)
+def for_each_member(
+    function: Any,
+    model: Model,
+    data: Sequence[Data],
+    params: PyTree,
+    method: Method | None,
+    **options: Any,
+) -> list[Any]:
+    """Call a public function on each series of a list, with its own parameters and steps."""
+    method = LL() if method is None else method
+    traced_settings(method, to_series(model, data))
+    tree = for_series_count(params, len(data))
+    own = partial(of_one_series, plain_values(tree), per_series_flags(tree))
+    return [
+        function(model, d, own(i), method=method.take(i), **options) for i, d in enumerate(data)
+    ]
+
+
+def each_series(
+    function: Any,
+    model: Model,
+    data: Any,
+    params: PyTree,
+    method: Method | None,
+    typical_gap: Any = None,
+) -> Any:
+    """`function(system, series, method)`, compiled, differentiable, and mapped over any batch."""
+    series, params = distributed(to_series(model, data), params)
+    series = dataclasses.replace(series, typical_gap=typical_gap)
     method = traced_settings(LL() if method is None else method, series)
-    params, threads = plain_values(params), min(useful_threads(), series.count // _MIN_SHARE)
+    threads = min(useful_threads(), series.count // _MIN_SHARE)
     if threads < 2 or under_transformation():
         return _compiled(function, model, series, params, method)
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from lleest.filtering.robust import log_density
 from lleest.filtering.update import Update, update
 from lleest.moments.base import Method, Moments, Pilot, gaps_of
 from lleest.moments.initial import initial_moments
@@ -28,11 +28,18 @@ class Innovations(NamedTuple):
     scored: Bool[Array, "M r"]
     status: Status
 
-    def loglik(self) -> Scalar:
-        terms = self.errors**2 / self.variances + jnp.log(self.variances)
-        total = -(terms.sum() + np.log(2 * np.pi) * self.scored.sum()) / 2
+    def loglik(self, student_t: float | None) -> Scalar:
+        total = jnp.where(self.scored, log_density(self.errors, self.variances, student_t), 0).sum()
         # A product, so that the derivatives of a failure are NaN too.
         return total * jnp.where(self.status.ok, 1, jnp.nan)
+
+    def standardized(self) -> Float[Array, "M r"]:
+        return jnp.where(self.scored, self.errors * jax.lax.rsqrt(self.variances), jnp.nan)
+
+
+def planned_steps(system: System, series: Series, method: Method) -> Int[Array, " M"]:
+    steps = method.schedule(system, jax.lax.stop_gradient(series.gaps), series.typical_gap)
+    return jnp.where(series.gaps > 0, steps, 0)
 
 
 def run_filter(
@@ -42,14 +49,14 @@ def run_filter(
 
     An adaptive method chooses its steps at the parameters `anchor`: by default the system's own.
     """
-    gaps = gaps_of(series)
-    steps = jnp.where(gaps.active, method.schedule(system, jax.lax.stop_gradient(gaps.length)), 0)
+    system = system.for_series(series.own)
+    gaps, steps = gaps_of(series), planned_steps(system, series, method)
     scored = jnp.arange(len(series.times)) >= system.burn_in
     if series.even:
         typical = jax.tree.map(lambda field: field[1], gaps)._replace(length=gaps.length[1:].mean())
         method = method.for_equal_gaps(system, typical)
     params = system.params if anchor is None else anchor
-    guide = frozen(dataclasses.replace(system, params=params)).for_mode(
+    guide = frozen(dataclasses.replace(system, params=params).for_series(series.own)).for_mode(
         Mode.COMPACT if system.reverse else system.mode
     )
 
@@ -72,6 +79,7 @@ def run_filter(
                 "predicted_cov": dense(predicted.cov),
                 "filtered_mean": dense(result.moments.mean),
                 "filtered_cov": dense(result.moments.cov),
+                "predicted_observations": dense(measurement.expected),
                 "innovations": observation[2] - dense(measurement.expected),
                 "innovation_cov": measurement.covariance(predicted.cov),
                 "accepted_steps": jnp.asarray(prediction.accepted, int),
@@ -109,7 +117,7 @@ def _observe(
     if system.reverse:  # observe may be undefined on a row that is never looked at
         system, seen = gated(~jnp.all(jnp.isnan(values)), (system, seen))
     measurement = method.measure(system, t, u, seen)
-    return measurement, update(predicted, measurement, values, scored)
+    return measurement, update(predicted, measurement, values, scored, system.student_t is not None)
 
 
 def first_failure(series: Series, initial: Int[Array, ""], causes: Int[Array, " M"]) -> Status:

@@ -4,6 +4,7 @@ Conditioning on scalars needs no factorisation, skips a missing channel with a m
 same result as the matrix form.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lleest.filtering.robust import inflation
 from lleest.moments.base import Moments
 from lleest.moments.measurement import Measurement
 from lleest.numerics.covariance import is_covariance
@@ -39,7 +41,11 @@ class Update(NamedTuple):
 
 
 def update(
-    moments: Moments, measurement: Measurement, values: Float[Array, " r"], scored: Bool[Array, ""]
+    moments: Moments,
+    measurement: Measurement,
+    values: Float[Array, " r"],
+    scored: Bool[Array, ""],
+    robust: bool,
 ) -> Update:
     d, r = len(moments.mean), len(values)
     seen = like(moments.mean, ~jnp.isnan(values))
@@ -60,7 +66,7 @@ def update(
         noise_valid = is_covariance(dense(noise))
     channels = _Channel(seen, observed, observed - expected, gain, noise, variances)
     start = Moments(like(gain, np.zeros(len(cov))), cov)
-    (shift, cov), (errors, spreads, degenerate, agrees) = _each_channel(start, channels)
+    (shift, cov), (errors, spreads, degenerate, agrees) = _each_channel(start, channels, robust)
     cause = jnp.select(
         [~all_finite(expected, gain), ~noise_valid, jnp.any(degenerate & (scored | ~agrees))],
         [Cause.OBSERVATION_FAILED, Cause.BAD_NOISE, Cause.SINGULAR_INNOVATION],
@@ -89,17 +95,20 @@ class _Channel(NamedTuple):
     noise_variance: Any
 
 
-def _each_channel(start: Moments, channels: _Channel) -> tuple[Moments, Any]:
+def _each_channel(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
+    condition = partial(_condition, robust)
     if not isinstance(start.mean, Unrolled):
-        return jax.lax.scan(_condition, start, channels)
+        return jax.lax.scan(condition, start, channels)
     outputs = []
     for j in range(len(channels.seen)):
-        start, output = _condition(start, _Channel(*(field[j] for field in channels)))
+        start, output = condition(start, _Channel(*(field[j] for field in channels)))
         outputs.append(output)
     return start, jax.tree.map(lambda *entries: jnp.stack(entries), *outputs)
 
 
-def _condition(moments: Moments, channel: _Channel) -> tuple[Moments, tuple[Array, ...]]:
+def _condition(
+    robust: bool, moments: Moments, channel: _Channel
+) -> tuple[Moments, tuple[Array, ...]]:
     shift, cov = moments
     h, rounding = channel.gain, 16 * jnp.finfo(jnp.result_type(float)).eps
     cross = cov @ h
@@ -112,10 +121,15 @@ def _condition(moments: Moments, channel: _Channel) -> tuple[Moments, tuple[Arra
     agrees = jnp.abs(error) <= rounding * jnp.abs(channel.observed)
     error, variance = jnp.where(used, error, 0), jnp.where(used, variance, 1)
 
+    total, added = variance, channel.added_variance
+    if robust:
+        total = variance * inflation(error, variance)
+        added += total - variance
+
     # Joseph's form in O(d^2): the second correction cancels the rounding error of the first.
-    gain = entrywise(lambda entry: jnp.where(used, entry, 0) / variance, cross)
+    gain = entrywise(lambda entry: jnp.where(used, entry, 0) / total, cross)
     first = cov - outer(gain, cross)
-    updated = symmetrized(first - outer(first @ h - gain * channel.added_variance, gain))
+    updated = symmetrized(first - outer(first @ h - gain * added, gain))
     # What a channel pins down has variance 0, not a rounding error of either sign.
     remains = entrywise(
         lambda new, old: jnp.where(new < noiseless * rounding * old, 0.0, 1.0),

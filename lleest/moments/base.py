@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.moments.measurement import Measurement, at_the_mean
-from lleest.numerics.unrolled import Tensor
+from lleest.numerics.derivatives import frozen
+from lleest.numerics.unrolled import Tensor, symmetrized
 from lleest.series import Series
 from lleest.status import Cause
 from lleest.system import Inputs, Scalar, System
@@ -20,6 +21,10 @@ from lleest.system import Inputs, Scalar, System
 class Moments(NamedTuple):
     mean: Tensor
     cov: Tensor
+
+
+def as_moments(system: System, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> Moments:
+    return Moments(system.tensor(mean), symmetrized(system.tensor(cov)))
 
 
 class Gap(NamedTuple):
@@ -91,7 +96,9 @@ class Method(eqx.Module):
         shown = (f"{name}={x}" for name, x in texts.items() if x != repr(defaults[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def schedule(self, system: System, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
+    def schedule(
+        self, system: System, gaps: Float[Array, " M"], typical: Any = None
+    ) -> Int[Array, " M"]:
         """The number of steps for each gap."""
         return jnp.ones(gaps.shape, int)
 
@@ -100,6 +107,11 @@ class Method(eqx.Module):
         self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
         """Predict to the gap's end. `steps` is 0 if it is inactive. Only adaptive get a pilot."""
+
+    def advance_alone(self, system: System, gap: Gap, steps: Array, moments: Moments) -> Prediction:
+        """`advance` outside a pass of the filter, where the state is its own pilot."""
+        pilot = Pilot(*frozen((system, moments, gap.length))) if self.adaptive else None
+        return self.advance(system, gap, steps, moments, pilot)
 
     def for_equal_gaps(self, system: System, gap: Gap) -> "Method":
         """An equivalent method for when every gap is as long as this one."""
@@ -115,6 +127,11 @@ class Method(eqx.Module):
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**self.settings() | changes)
+
+    @property
+    def vector_width(self) -> int:
+        """How many numbers it works on side by side for one series."""
+        return 1
 
     @property
     def series_count(self) -> int | None:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.moments.base import Moments
+from lleest.moments.base import Moments, as_moments
 from lleest.numerics.covariance import as_matrix, is_covariance
-from lleest.numerics.unrolled import as_floats, symmetrized
+from lleest.numerics.unrolled import as_floats
 from lleest.status import Cause
 from lleest.system import Inputs, Scalar, System
 
@@ -21,7 +21,7 @@ _SETTLING_STEPS = 200
 def initial_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[Array, ""]]:
     """The moments, and a `Cause`."""
     mean, cov, cause = _initial_arrays(system, t, u)
-    return as_floats(Moments(system.tensor(mean), symmetrized(system.tensor(cov)))), cause
+    return as_floats(as_moments(system, mean, cov)), cause
 
 
 def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array, Int[Array, ""]]:

@@ -103,6 +103,10 @@ class MonteCarlo(SteppedMethod):
     def convergence_order(self) -> int:
         return 2
 
+    @property
+    def vector_width(self) -> int:
+        return self.paths
+
     def replicate(self, number: int) -> "MonteCarlo":
         """The same method with other random numbers."""
         seed = np.random.SeedSequence([*self._seed, number]).generate_state(2)

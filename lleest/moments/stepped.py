@@ -69,7 +69,9 @@ class SteppedMethod(Method):
         steps = self.steps[index]
         return eqx.tree_at(lambda m: m.steps, self, steps if steps.ndim else steps.item())
 
-    def schedule(self, system: System, gaps: Float[Array, " M"]) -> Int[Array, " M"]:
+    def schedule(
+        self, system: System, gaps: Float[Array, " M"], typical: Any = None
+    ) -> Int[Array, " M"]:
         if self.step_size is not None:
             # The slack forgives rounding in the times.
             slack = max(1e-6, 100 * float(jnp.finfo(gaps.dtype).eps))
@@ -78,19 +80,25 @@ class SteppedMethod(Method):
             return jnp.full(gaps.shape, self.steps)
         if self.automatic and self.is_exact_for(system.linear):
             return jnp.ones(gaps.shape, int)
-        return (self.default_steps if self.automatic else self.steps) * typical_gaps_in(gaps)
+        return (self.default_steps if self.automatic else self.steps) * typical_gaps_in(
+            gaps, typical
+        )
 
 
-def typical_gaps_in(gaps: Float[Array, " M"]) -> Int[Array, " M"]:
-    """How many typical gaps each gap holds, to the nearest whole number from 1 to 16,384.
+def typical_gap(gaps: Float[Array, " M"]) -> Float[Array, ""]:
+    """The median of the positive gaps.
 
-    The typical gap is the median. Tight clusters of observations would make the other gaps
-    arbitrarily dear, so it is at least 1/64 of the mean of all gaps but the longest.
+    Tight clusters of observations would make the other gaps arbitrarily dear, so it is at least
+    1/64 of the mean of all gaps but the longest.
     """
-    gaps = jax.lax.stop_gradient(gaps)
-    real = jnp.where(gaps > 0, gaps, jnp.nan)
     others = (gaps.sum() - gaps.max()) / jnp.maximum((gaps > 0).sum() - 1, 1)
-    typical = jnp.maximum(jnp.nanmedian(real), others / 64)
+    return jnp.maximum(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), others / 64)
+
+
+def typical_gaps_in(gaps: Float[Array, " M"], typical: Any = None) -> Int[Array, " M"]:
+    """How many typical gaps each gap holds, to the nearest whole number from 1 to 16,384."""
+    gaps = jax.lax.stop_gradient(gaps)
+    typical = typical_gap(gaps) if typical is None else typical
     # An irrational threshold, so that the rounding of times cannot tip a ratio such as 1.5.
     rounded = jnp.floor(jnp.nan_to_num(gaps / typical) + np.sqrt(0.24))
     return jnp.clip(rounded, 1, 2**14).astype(int)

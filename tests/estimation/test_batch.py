@@ -4,7 +4,7 @@ import pytest
 
 import lleest
 from lleest import LL, Data, Param
-from lleest.estimation.objective import chunk_width
+from lleest.estimation.problem import chunk_width
 from lleest.series import to_series
 from tests.helpers import OU, OU_START, ou_data
 

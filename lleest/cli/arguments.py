@@ -1,0 +1,109 @@
+"""The command line's grammar."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import lleest
+from lleest.cli import commands
+from lleest.data import TIME_UNITS
+
+_EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 on bad input."
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="lleest", description=lleest.__doc__, epilog=_EXIT)
+    top.add_argument("--version", action="version", version=f"lleest {lleest.__version__}")
+    subparsers = top.add_subparsers(title="commands", dest="command", required=True)
+
+    def command(run: Any, example: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(
+            run.__name__, help=run.__doc__, description=run.__doc__, epilog=f"Example: {example}"
+        )
+        sub.set_defaults(run=run)
+        return sub
+
+    add = (
+        fit := command(commands.fit, "lleest fit model.toml data.csv --out fit.json")
+    ).add_argument
+    add("model", type=Path, help="a TOML file of equations, parameters and the initial state")
+    add("data", type=Path, help="a table: CSV or other delimited text, or .xlsx")
+    add(
+        "--method",
+        choices=commands.METHODS,
+        default="ll",
+        help="gaussian and linear are the moment closures (default: ll)",
+    )
+    add("--steps", type=int, metavar="N", help="steps per gap (default: chosen by the fit)")
+    add("--starts", type=int, metavar="N", help="search from N starts, spread between the bounds")
+    add("--max-iterations", type=int, metavar="N", help="the limit for each search")
+    several = fit.add_mutually_exclusive_group().add_argument
+    several("--by", metavar="COLUMN", help="one fit for each series named in this column")
+    several("--pool", metavar="COLUMN", help="one fit for all the series named in this column")
+    add("--out", type=Path, metavar="FILE", help="save the fit, with its equations and data")
+    add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
+    add("--json", action="store_true", help="print only a JSON object")
+    _reading_options(fit)
+
+    add = (
+        simulate := command(commands.simulate, "lleest simulate model.toml --times 0 100 0.5")
+    ).add_argument
+    add("model", type=Path, help="a model file, whose parameter values are used, or a saved fit")
+    when = simulate.add_mutually_exclusive_group(required=True).add_argument
+    when(
+        "--times", type=float, nargs=3, metavar=("FIRST", "LAST", "GAP"), help="evenly spaced times"
+    )
+    when("--like", type=Path, metavar="TABLE", help="take the times and inputs from this table")
+    add("--count", type=int, metavar="N", help="N series, told apart by a column 'series'")
+    add("--seed", type=int, default=0, help="default: 0")
+    add("--states", action="store_true", help="write the true states too")
+    add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    _reading_options(simulate)
+
+    add = (
+        forecast := command(commands.forecast, "lleest forecast fit.json --horizon 20")
+    ).add_argument
+    add("fit", type=Path, help="a file from `lleest fit --out`")
+    when = forecast.add_mutually_exclusive_group(required=True).add_argument
+    when("--horizon", type=int, metavar="N", help="N further rows, at the median gap")
+    when("--at", nargs="+", metavar="TIME", help="these times, or ISO 8601 dates")
+    when("--like", type=Path, metavar="TABLE", help="take the times and inputs from this table")
+    add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
+    add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
+    _reading_options(forecast)
+
+    add = command(commands.demo, "lleest demo").add_argument
+    add("--plot", type=Path, default="sunspots.png", metavar="FILE", help="default: sunspots.png")
+    return top
+
+
+def _reading_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading a table", "Needed only where a message asks."
+    ).add_argument
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="the column of times (default: the model file's, or the first)",
+    )
+    add("--time-unit", choices=TIME_UNITS, help="the model's unit of time, for dates")
+    add(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February"
+    )
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%y")
+    add("--timezone", metavar="NAME", help="of local times, such as Europe/Paris")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    add(
+        "--missing",
+        action="append",
+        metavar="TEXT",
+        help="a cell that means missing; may be repeated",
+    )
+    add(
+        "--repeated", choices=("mean", "first", "last"), help="how to merge rows with the same time"
+    )
+    add("--fill-inputs", choices=("hold", "linear"), help="how to fill gaps in an input")
+    add("--delimiter", metavar="CHARACTER", help="between cells")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--sheet", metavar="NAME", help="of a workbook")

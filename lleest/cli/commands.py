@@ -1,0 +1,197 @@
+"""What each command does. The docstrings are its help."""
+
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lleest
+from lleest import LL, AdaptiveLL, Data, Fit, Model, MomentODE, MonteCarlo
+from lleest.checks import whole_number
+from lleest.cli import output
+from lleest.data import members_of
+from lleest.inference.result import OneSeries
+from lleest.io.equations import stated_source
+from lleest.io.saved import to_bytes
+
+METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo")
+_READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
+delimiter encoding sheet""".split()  # noqa: SIM905
+_MAX_ROWS = 50_000_000
+
+
+def fit(options: Namespace) -> int:
+    """Fit a model file to a table."""
+    output.check_destinations([options.model, options.data], options.out, options.plot)
+    model, params = lleest.read_model(options.model)
+    data = _read(options.data, model, options, by=options.by or options.pool)
+    settings = {"method": _method(options), "starts": options.starts}
+    run = lleest.fit_batch if options.by else lleest.fit
+    result = run(model, data, params, max_iterations=options.max_iterations, **settings)
+    text = output.fit_json(result) if options.json else output.fit_text(result)
+    files = {options.out: to_bytes(result)} if options.out else {}
+    if options.plot and np.any(result.converged):
+        files[options.plot] = output.picture(result, options.plot)
+    succeeded = bool(np.all(result.converged))
+    print(text)
+    output.write(files, replace=succeeded)
+    return 0 if succeeded else 1
+
+
+def simulate(options: Namespace) -> int:
+    """Draw series from a model, as CSV."""
+    output.check_destinations([options.model, options.like], options.out)
+    with options.model.open("rb") as file:
+        saved = file.read(64).lstrip().startswith(b"{")
+    if saved:
+        result = _loaded(options.model)
+        if np.ndim(result.loglik) or any(result._parameters.layout.per_series):
+            raise ValueError(f"{options.model} holds parameters for several series; wanted one set")
+        model, params = result._problem.required_model(), result.params
+    else:
+        model, params = lleest.read_model(options.model)
+    frame = _frame(options.like, model, options) if options.like else _grid(model, *options.times)
+    if (options.count or 1) * len(frame.times) > _MAX_ROWS:
+        raise ValueError(f"--count: that is more than {_MAX_ROWS:,} rows")
+    settings = {"count": options.count, "inputs": frame.inputs, "hold": frame.hold}
+    data = lleest.simulate(model, frame.times, params, key=options.seed, **settings)
+    assert data.states is not None
+    tables = []
+    for i, member in enumerate(members_of(data)):
+        columns: output.Columns = [(_time_name(model), output.time_column(frame, frame.times))]
+        columns += [("series", [i] * len(frame.times))] * data.is_batch
+        columns += [*zip(model.outputs or (), member.values.T, strict=True), *member.inputs.items()]
+        if options.states:
+            columns += zip(
+                (f"{name}_true" for name in model.states or ()),
+                np.asarray(member.states).T,
+                strict=True,
+            )
+        tables.append(columns)
+    return output.emit(tables, options.out, {}, bool(np.isfinite(data.states).all()))
+
+
+def forecast(options: Namespace) -> int:
+    """Forecast the observations from a saved fit, as CSV."""
+    output.check_destinations([options.fit, options.like], options.out, options.plot)
+    result = _loaded(options.fit)
+    model, tables, futures, succeeded = result._problem.required_model(), [], [], True
+    for i, data in enumerate(members_of(result.data)):
+        one = OneSeries(result, i)
+        futures.append(_future(data, model, options))
+        ahead = one.run(lleest.forecast, **futures[-1])
+        if not (one.fit.converged and ahead.status):
+            cause = (
+                ahead.status if one.fit.converged else f"the fit did not converge: {one.fit.status}"
+            )
+            output.say(f"{f'series {data.name}: ' * bool(data.name)}{cause}")
+            succeeded = False
+            continue
+        columns = [(_time_name(model), output.time_column(data, ahead.times))]
+        columns += [("series", [data.name] * len(ahead.times))] * (data.name is not None)
+        ends = ahead.observation_mean, *ahead.interval(options.level)
+        for j, name in enumerate(result.outputs):
+            columns += [
+                (name + end, x[:, j]) for end, x in zip(("", "_lower", "_upper"), ends, strict=True)
+            ]
+        tables.append(columns)
+    files = {}
+    if options.plot and succeeded:
+        files[options.plot] = output.picture(result, options.plot, futures, options.level)
+    return output.emit(tables, options.out, files, succeeded)
+
+
+def demo(options: Namespace) -> int:
+    """Fit a noise-driven damped oscillator to the yearly sunspot numbers."""
+    output.check_destinations([], None, options.plot)
+    folder = resources.files("lleest.datasets")
+    with resources.as_file(folder / "sunspots.toml") as path:
+        model, params = lleest.read_model(path)
+    with resources.as_file(folder / "sunspots.csv") as path:
+        data = lleest.read_data(path, model)
+    result = lleest.fit(model, data, params)
+    print(result)
+    print(f"Period of the undamped cycle: {2 * np.pi / result.params['omega']:.1f} years")
+    future = {"times": data.times[-1] + np.arange(1, 23), "inputs": None}
+    output.write({options.plot: output.picture(result, options.plot, [future])}, result.converged)
+    return 0 if result.converged else 1
+
+
+def _method(options: Namespace) -> Any:
+    if options.method == "adaptive":
+        if options.steps is not None:
+            raise ValueError("--steps: the adaptive method chooses its own")
+        return AdaptiveLL()
+    if options.method == "montecarlo":
+        return MonteCarlo(steps=options.steps)
+    return LL(options.steps) if options.method == "ll" else MomentODE(options.method, options.steps)
+
+
+def _read(path: Path, model: Model, options: Namespace, **more: Any) -> Any:
+    given = {name: getattr(options, name) for name in _READING}
+    try:
+        return lleest.read_data(path, model, **given | more)
+    except ValueError as error:
+        flags = [name for name in (*_READING, "by") if _asks_for(name, str(error))]
+        hint = ", ".join("--" + name.replace("_", "-") for name in flags)
+        raise ValueError(f"{error} (on the command line: {hint})" if flags else error) from None
+
+
+def _asks_for(option: str, message: str) -> bool:
+    return any(
+        f"{verb} {option}{end}" in f"{message} " for verb in ("set", "option", ",") for end in " ,"
+    )
+
+
+def _frame(path: Path, model: Model, options: Namespace, **more: Any) -> Data:
+    """The times and inputs of a table."""
+    return _read(path, model, options, values=[], **more)
+
+
+def _grid(model: Model, first: float, last: float, gap: float) -> Data:
+    _require_no_inputs(model)
+    if not (gap > 0 and 0 <= (last - first) / gap < _MAX_ROWS):
+        raise ValueError(
+            f"--times: wanted FIRST <= LAST, a positive GAP, and under {_MAX_ROWS:,} rows"
+        )
+    times = first + gap * np.arange(int((last - first) / gap + 1e-9) + 1)
+    return Data(times, np.zeros(len(times)))
+
+
+def _require_no_inputs(model: Model) -> None:
+    if model.inputs:
+        raise ValueError(f"the model has the inputs {list(model.inputs)}; give a table with --like")
+
+
+def _future(data: Data, model: Model, options: Namespace) -> dict[str, Any]:
+    calendar = data.calendar
+    if options.like:
+        dated = {"origin": calendar.origin, "time_unit": calendar.unit} if calendar else {}
+        frame = _frame(options.like, model, options, **dated)
+        if (frame.calendar is None) != (calendar is None):
+            raise ValueError(f"{options.like}: wanted the data's kind of time, dates or numbers")
+        return {"times": frame.times, "inputs": frame.inputs}
+    _require_no_inputs(model)
+    if options.at:
+        times = calendar.times(options.at) if calendar else np.array(options.at, float)
+    elif len(data.times) > 1 and whole_number("--horizon", options.horizon) <= _MAX_ROWS:
+        times = data.times[-1] + np.median(np.diff(data.times)) * np.arange(1, options.horizon + 1)
+    else:
+        raise ValueError(
+            f"--horizon: it needs two rows of data, and at most {_MAX_ROWS:,}; use --at"
+        )
+    return {"times": times, "inputs": None}
+
+
+def _loaded(path: Path) -> Fit:
+    result = lleest.load(path)
+    if result.model is None:
+        raise ValueError(f"{path} holds no equations; use lleest.load(path, model) in Python")
+    return result
+
+
+def _time_name(model: Model) -> str:
+    source = stated_source(model)
+    return str(((source and source.reading) or {}).get("time", "time"))

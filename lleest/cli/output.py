@@ -1,0 +1,140 @@
+"""What the commands print and write."""
+
+import csv
+import io
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lleest
+from lleest import Data, Fit
+from lleest.data import members_of
+from lleest.files import check_writable, write_atomically
+from lleest.inference.summary import Summary, printable
+
+Columns = list[tuple[str, Any]]
+
+_PICTURES = (".png", ".pdf", ".svg")
+_MAX_PANELS = 12
+
+
+def say(text: str) -> None:
+    print("lleest:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr)
+
+
+def check_destinations(
+    sources: list[Path | None], out: Path | None, plot: Path | None = None
+) -> None:
+    """Before the work, so that none of it is lost to a mistyped name."""
+    taken = [path.resolve() for path in sources if path]
+    for path in filter(None, (out, plot)):
+        check_writable(path)
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is also another file of this command; choose a new name")
+        taken.append(path.resolve())
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot: got {plot}, wanted a name that ends in {', '.join(_PICTURES)}")
+
+
+def write(files: dict[Path, bytes], replace: bool) -> None:
+    """After a failure, only files that do not exist yet are written."""
+    kept = [path for path in files if path.exists() and not replace]
+    write_atomically({path: content for path, content in files.items() if path not in kept})
+    for path in files:
+        say(f"left {path} as it was, since the run failed" if path in kept else f"wrote {path}")
+
+
+def fit_text(fit: Fit) -> str:
+    if not np.ndim(fit.loglik):
+        return str(fit)
+    rows = [["series", *fit.names, "loglik", "status"]]
+    for data, one in zip(members_of(fit.data), (fit[i] for i in range(len(fit))), strict=True):
+        cells = (f"{x:.5g} ({e:.2g})" for x, e in zip(one._theta, one._errors, strict=True))
+        remarks = [
+            one.status.name,
+            *(f"{n} {r}" for n, r in zip(one.names, one._remarks, strict=True) if r),
+        ]
+        rows.append([str(data.name), *cells, f"{one.loglik:.3f}", ", ".join(remarks)])
+    whole = fit.summary()
+    return str(
+        Summary(
+            "lleest fits: estimates (standard errors)",
+            whole.facts,
+            [rows, *whole.tables],
+            whole.notes,
+        )
+    )
+
+
+def fit_json(fit: Fit) -> str:
+    """For a batch, each value is a list in the order of "series". What is not finite is null."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(entry) for key, entry in value.items()}
+        array = np.asarray(value)
+        if array.dtype.kind == "f":
+            array = np.ma.masked_invalid(array)
+        return array.tolist()
+
+    fields = "params", "stderr", "loglik", "converged", "aic", "bic", "nobs"
+    content = {name: plain(getattr(fit, name)) for name in fields}
+    content |= {"conf_int": plain(fit.conf_int()), "status": plain(fit.status.name)}
+    content |= {"method": repr(fit.method), "notes": fit.notes}
+    if not isinstance(fit.data, Data):
+        content["series"] = [data.name for data in fit.data]
+    return json.dumps(content, allow_nan=False, indent=2)
+
+
+def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> bytes:
+    """The first few series, with smoothed bands and any forecasts."""
+    from matplotlib.figure import Figure
+
+    members, channels = members_of(fit.data), len(fit.outputs)
+    good = np.flatnonzero(np.broadcast_to(fit.converged, len(members)))
+    shown = good[: max(_MAX_PANELS // channels, 1)]
+    if len(shown) < len(members):
+        say(f"the plot shows {len(shown)} of the {len(members)} series")
+    figure = Figure((11, 0.8 + 3 * len(shown) * channels), layout="constrained")
+    grid = figure.subplots(len(shown) * channels, squeeze=False).reshape(len(shown), channels)
+    for i, panels in zip(shown, grid, strict=True):
+        future = (
+            {"forecast": futures[i]["times"], "inputs": futures[i]["inputs"]} if futures else {}
+        )
+        lleest.plot.series(fit, index=int(i), level=level, ax=panels, **future)
+        panels[0].set_title(printable(members[i].name or ""), loc="right", parse_math=False)
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=120)
+    return buffer.getvalue()
+
+
+def time_column(data: Data, times: np.ndarray) -> list[Any]:
+    if data.calendar is None:
+        return [float(f"{time:.15g}") for time in times]
+    return list(data.calendar.dates(times).astype(str))
+
+
+def emit(
+    tables: list[Columns], path: Path | None, files: dict[Path, bytes], succeeded: bool
+) -> int:
+    """Write the tables, one under the other, as CSV."""
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for i, columns in enumerate(tables):
+        if i == 0:
+            writer.writerow(_inert(name) for name, _ in columns)
+        for row in zip(*(cells for _, cells in columns), strict=True):
+            writer.writerow(_inert(cell) if isinstance(cell, str) else cell for cell in row)
+    if path is None:
+        print(text.getvalue(), end="")
+    write(files | ({path: text.getvalue().encode()} if path and tables else {}), succeeded)
+    return 0 if succeeded else 1
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    text = printable(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,168 @@
+"""The numbers of a fit, and what follows from them without the model."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from lleest.checks import normal_quantile, one_of
+from lleest.estimation.layout import FreeParameters
+from lleest.estimation.problem import Problem
+from lleest.inference.covariance import KINDS
+from lleest.moments.base import Method
+from lleest.numerics.precision import AnyArray
+from lleest.status import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimates:
+    """`arrays` holds what the search found, each with a leading axis for a batch."""
+
+    method: Method
+    optimizer: str
+    starts: int
+    covariance: str
+    _arrays: dict[str, np.ndarray]
+    _problem: Problem
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The free parameters, entry by entry, in JAX's order: the keys of a dict are sorted."""
+        return self._parameters.names
+
+    @property
+    def params(self) -> PyTree:
+        """The estimates, as plain values in the tree that was given."""
+        return self._parameters.layout.results(self._theta)
+
+    @property
+    def stderr(self) -> PyTree:
+        """Standard errors in the same tree: 0 if fixed; NaN on a bound, if not identified, or
+        without an optimum."""
+        return self._parameters.layout.results(self._errors, np.zeros_like)
+
+    @property
+    def cov(self) -> Float[np.ndarray, "*n p p"]:
+        """The covariance of the free parameters, in the order of `names`."""
+        return self._arrays["covariances"][..., KINDS.index(self.covariance), :, :]
+
+    @property
+    def loglik(self) -> Float[np.ndarray, "*n"]:
+        """Without any prior. `lleest.loglik` gives it again with `method=fit.method`."""
+        return self._arrays["loglik"]
+
+    @property
+    def log_prior(self) -> Float[np.ndarray, "*n"]:
+        return self._arrays["log_prior"]
+
+    @property
+    def nobs(self) -> Int[np.ndarray, "*n"]:
+        """The number of values scored."""
+        return self._arrays["nobs"]
+
+    @property
+    def aic(self) -> Float[np.ndarray, "*n"]:
+        return 2 * len(self.names) - 2 * self.loglik
+
+    @property
+    def bic(self) -> Float[np.ndarray, "*n"]:
+        return len(self.names) * np.log(np.maximum(self.nobs, 1)) - 2 * self.loglik
+
+    @property
+    def status(self) -> Status:
+        return Status(*(self._arrays[f"status_{k}"] for k in ("code", "row", "time", "series")))
+
+    @property
+    def converged(self) -> Bool[AnyArray, "*n"]:
+        """True only at a checked optimum."""
+        return self.status.ok if self._is_batch else bool(self.status.ok)
+
+    @property
+    def iterations(self) -> Int[np.ndarray, "*n"]:
+        return self._arrays["iterations"]
+
+    @property
+    def starts_at_best(self) -> Int[np.ndarray, "*n"]:
+        """How many of the `starts` reached this optimum."""
+        return self._arrays["starts_at_best"]
+
+    @property
+    def discretization_error(self) -> Float[np.ndarray, "*n"]:
+        """If the fit chose its steps, the largest error that they leave in an estimate, in
+        standard errors; otherwise NaN."""
+        return self._arrays["discretization_error"]
+
+    @property
+    def monte_carlo_error(self) -> PyTree:
+        """How much the estimates vary with `MonteCarlo`'s random numbers; 0 for other methods."""
+        errors = np.where(np.isnan(self._errors), np.nan, self._arrays["monte_carlo_error"])
+        return self._parameters.layout.results(errors, np.zeros_like)
+
+    @property
+    def at_bound(self) -> Any:
+        """The names of the parameters that lie on a bound; for a batch, a list of such tuples."""
+        return self._named(self._arrays["at_bound"])
+
+    @property
+    def unidentified(self) -> Any:
+        """The names of the parameters that the data do not determine, like `at_bound`."""
+        return self._named(self._arrays["unidentified"])
+
+    def with_covariance(self, covariance: str) -> Self:
+        """The same fit with "hessian", "fisher" or "sandwich" errors. Nothing is refitted."""
+        one_of("covariance", covariance, KINDS)
+        return dataclasses.replace(self, covariance=covariance)
+
+    def conf_int(self, level: float = 0.95) -> PyTree:
+        """Wald intervals cut at the bounds: the tree of `params`, with a last axis (low, high)."""
+        return self._parameters.layout.intervals(*self._interval(level))
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """One row per free parameter; for a batch, indexed by series and parameter."""
+        import pandas as pd
+
+        lower, upper = self._interval(level)
+        columns = {"estimate": self._theta, "stderr": self._errors, "lower": lower, "upper": upper}
+        columns["note"] = self._remarks
+        index = pd.Index(self.names, name="parameter")
+        if self._is_batch:
+            series = pd.RangeIndex(len(self._theta), name="series")
+            index = pd.MultiIndex.from_product([series, index])
+            columns["converged"] = np.repeat(self.converged, len(self.names))
+        return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+
+    @property
+    def _parameters(self) -> FreeParameters:
+        return self._problem.parameters
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return self._arrays["theta"]
+
+    @property
+    def _is_batch(self) -> bool:
+        return self._theta.ndim == 2
+
+    @property
+    def _errors(self) -> np.ndarray:
+        return np.sqrt(self.cov.diagonal(axis1=-2, axis2=-1))
+
+    @property
+    def _remarks(self) -> np.ndarray:
+        bounds, at_bound = self._parameters.bounds, self._arrays["at_bound"]
+        on_lower = at_bound & (bounds.nearest(self._theta) == bounds.lower)
+        remarks = ["on lower bound", "on upper bound", "not identified"]
+        return np.select([on_lower, at_bound, self._arrays["unidentified"]], remarks, "")
+
+    def _named(self, mask: np.ndarray) -> Any:
+        if mask.ndim == 2:
+            return [self._named(row) for row in mask]
+        return tuple(self.names[i] for i in np.flatnonzero(mask))
+
+    def _interval(self, level: float) -> list[np.ndarray]:
+        half = normal_quantile(level) * self._errors
+        return [np.clip(self._theta + side * half, *self._parameters.bounds) for side in (-1, 1)]

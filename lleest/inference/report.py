@@ -1,0 +1,128 @@
+"""The tables that a fit prints."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from lleest.estimation.layout import entry_names
+from lleest.inference.estimates import Estimates
+from lleest.inference.residuals import Outcome
+from lleest.inference.summary import Summary
+from lleest.parameters import path_name
+
+_MAX_ROWS, _MAX_CHANNELS = 40, 6
+
+
+def notes_on(fit: Estimates) -> list[str]:
+    if fit._is_batch:
+        return [] if fit.status else fit.status.message.splitlines()[1:]
+    notes = [] if fit.converged else [f"Not converged: {fit.status.message}"]
+    if fit.at_bound:
+        notes.append(
+            f"On a bound: {_listed(fit.at_bound)}. A standard error does not apply there; the "
+            "others are those with it fixed."
+        )
+    if fit.unidentified:
+        notes.append(
+            f"Not identified: {_listed(fit.unidentified)}. Other values fit these data as well. "
+            "Fix one of them, or simplify the model."
+        )
+    if fit.converged and fit._arrays["linearised"]:
+        notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
+    return notes
+
+
+def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float) -> Summary:
+    outcome = "yes" if fit.converged else "NO"
+    facts = [
+        ("method", repr(fit.method)),
+        ("converged", f"{outcome} ({fit.optimizer}, {fit.iterations} iterations)"),
+        ("observations", str(fit.nobs)),
+        ("log-likelihood", f"{fit.loglik:.4f}"),
+        ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f}"),
+        ("covariance", fit.covariance),
+    ]
+    if fit._parameters.layout.has_priors:
+        facts.insert(4, ("log-prior", f"{fit.log_prior:.4f}"))
+    if fit.discretization_error > 0:
+        facts.append(("step error", f"{fit.discretization_error:.1%} of a standard error"))
+    if fit.starts > 1:
+        facts.append(("starts", f"{fit.starts_at_best} of {fit.starts} reached this optimum"))
+    titles = ["estimate", "std err", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"]
+    columns = [fit._theta, fit._errors, *fit._interval(level)]
+    if fit._arrays["monte_carlo_error"].any():
+        titles.insert(2, "MC err")
+        columns.insert(2, fit._arrays["monte_carlo_error"])
+    tables = [_table(fit, titles, columns, fit._remarks), *_residual_table(tests)]
+    return Summary("lleest fit", facts, tables, notes_on(fit))
+
+
+def batch_summary(fit: Estimates, level: float) -> Summary:
+    import pandas as pd
+
+    good = fit.converged
+    facts = [
+        ("method", repr(fit.method)),
+        ("converged", f"{good.sum()} of {len(good)} ({fit.optimizer})"),
+        ("covariance", fit.covariance),
+    ]
+    estimates, tails = pd.DataFrame(fit._theta[good]), ((1 - level) / 2, (1 + level) / 2)
+    columns = [estimates.mean(), estimates.std(), *(estimates.quantile(q) for q in tails)]
+    columns.insert(2, pd.DataFrame(fit._errors[good]).median())
+    counts = zip(fit._arrays["at_bound"].sum(0), fit._arrays["unidentified"].sum(0), strict=True)
+    labels = "on a bound", "not identified"
+    remarks = [
+        ", ".join(f"{n} {label}" for n, label in zip(pair, labels, strict=True) if n)
+        for pair in counts
+    ]
+    titles = ["mean", "sd", "median std err", *(f"{q:.1%}" for q in tails)]
+    table = _table(fit, titles, [column.to_numpy() for column in columns], remarks)
+    return Summary(
+        "lleest fits: estimates over the converged series", facts, [table], notes_on(fit)
+    )
+
+
+def _table(
+    fit: Estimates, titles: list[str], columns: list[np.ndarray], remarks: Any
+) -> list[list[str]]:
+    rows = [
+        [name, *(f"{value:.6g}" for value in values), str(remark)]
+        for name, remark, *values in zip(fit.names, remarks, *columns, strict=True)
+    ]
+    layout = fit._parameters.layout
+    rows += [
+        [name, f"{value:.6g}", *[""] * (len(titles) - 1), "fixed"]
+        for (path, leaf), free in zip(
+            jax.tree.leaves_with_path(layout.template), layout.free, strict=True
+        )
+        if not free and eqx.is_inexact_array(leaf)
+        for name, value in zip(entry_names(path_name(path), leaf.shape), leaf.flat, strict=True)
+    ]
+    if len(rows) > _MAX_ROWS:
+        rest = f"{len(rows) - _MAX_ROWS} more in to_frame()"
+        rows = [*rows[:_MAX_ROWS], ["...", *[""] * len(titles), rest]]
+    return [["parameter", *titles, ""], *rows]
+
+
+def _residual_table(tests: dict[str, list[Outcome]]) -> list[list[list[str]]]:
+    rows = [
+        [
+            f"{channel}: " * (len(tests) > 1) + o.test,
+            f"{o.statistic:.4g}",
+            f"{o.pvalue:.2g}",
+            o.reading,
+        ]
+        for channel, outcomes in list(tests.items())[:_MAX_CHANNELS]
+        for o in outcomes
+        if not np.isnan(o.pvalue)
+    ]
+    if rows and len(tests) > _MAX_CHANNELS:
+        rows.append(["...", "", "", "more channels in residual_tests()"])
+    return [[["residuals", "statistic", "p", ""], *rows]] if rows else []
+
+
+def _listed(names: tuple[str, ...], shown: int = 8) -> str:
+    more = f" and {len(names) - shown} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more

@@ -1,0 +1,125 @@
+"""Arrays, parameter trees, methods and data as strict JSON, and back."""
+
+import collections
+import dataclasses
+import math
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from lleest.data import Calendar, Data
+from lleest.moments.adaptive import AdaptiveLL
+from lleest.moments.base import Method
+from lleest.moments.exact import Exact
+from lleest.moments.ll import LL
+from lleest.moments.moment_ode import MomentODE
+from lleest.moments.monte_carlo import MonteCarlo
+from lleest.parameters import Param, is_param, path_name
+
+_METHODS = {kind.__name__: kind for kind in (LL, AdaptiveLL, MomentODE, MonteCarlo)}
+
+
+def encode_array(array: Any) -> Any:
+    """JSON has no NaN or infinity, so those are the strings "nan", "inf" and "-inf"."""
+    if array is None:
+        return None
+    array = np.asarray(array)
+    entries = [x if math.isfinite(x) else str(x) for x in array.ravel().tolist()]
+    return {"dtype": array.dtype.name, "shape": array.shape, "entries": entries}
+
+
+def decode_array(node: Any) -> Any:
+    if node is None:
+        return None
+    return np.array(node["entries"], object).astype(node["dtype"]).reshape(node["shape"])[()]
+
+
+def encode_tree(tree: PyTree) -> dict[str, Any]:
+    if is_param(tree):
+        arrays = {name: encode_array(getattr(tree, name)) for name in ("value", "lower", "upper")}
+        flags = {
+            "fixed": tree.fixed,
+            "per_series": tree.per_series,
+            "prior": tree.prior is not None,
+        }
+        return {"kind": "param", **arrays, **flags}
+    if type(tree) is dict and all(isinstance(key, str | int) for key in tree):
+        return {"kind": "dict", "items": [[key, encode_tree(x)] for key, x in tree.items()]}
+    if type(tree) in (list, tuple):
+        return {"kind": type(tree).__name__, "items": [encode_tree(x) for x in tree]}
+    if eqx.is_array(tree):
+        return {"kind": "array", "array": encode_array(tree)}
+    if tree is None or isinstance(tree, str | int):
+        return {"kind": "constant", "value": tree}
+    leaves = jax.tree.leaves_with_path(tree, is_leaf=is_param)
+    if len(leaves) == 1 and leaves[0][1] is tree:
+        return {"kind": "constant", "value": None}  # a function, say, which only `like` restores
+    return {"kind": "object", "items": [[path_name(path), encode_tree(x)] for path, x in leaves]}
+
+
+def decode_tree(node: dict[str, Any]) -> PyTree:
+    """A module or another custom node comes back as an ordered dict of its leaves."""
+    match node["kind"]:
+        case "param":
+            value, lower, upper = (decode_array(node[name]) for name in ("value", "lower", "upper"))
+            prior = _unsaved_prior if node["prior"] else None
+            return Param(value, lower, upper, node["fixed"], prior, per_series=node["per_series"])
+        case "dict" | "object":
+            container = dict if node["kind"] == "dict" else collections.OrderedDict
+            return container((key, decode_tree(x)) for key, x in node["items"])
+        case "list" | "tuple":
+            return (list if node["kind"] == "list" else tuple)(map(decode_tree, node["items"]))
+        case "array":
+            return decode_array(node["array"])
+    return node["value"]
+
+
+def _unsaved_prior(value: Any) -> NoReturn:
+    raise ValueError("a prior is code, and is not saved; use lleest.load(..., like=params)")
+
+
+def _unsaved_moments(*args: Any) -> NoReturn:
+    raise ValueError("Exact's function is code, and is not saved; use lleest.load(..., method=)")
+
+
+def encode_method(method: Method) -> dict[str, Any]:
+    if type(method).__name__ not in _METHODS:
+        return {"kind": "Exact"}
+    settings = method.settings().items()
+    plain = {k: encode_array(x) if isinstance(x, np.ndarray) else x for k, x in settings}
+    return {"kind": type(method).__name__, "settings": plain}
+
+
+def decode_method(node: dict[str, Any]) -> Method:
+    if node["kind"] == "Exact":
+        return Exact(_unsaved_moments)
+    settings = {
+        k: decode_array(x) if isinstance(x, dict) else x for k, x in node["settings"].items()
+    }
+    return _METHODS[node["kind"]](**settings)
+
+
+def encode_data(data: Any) -> Any:
+    if not isinstance(data, Data):
+        return [encode_data(member) for member in data]
+    return {name: encode_array(getattr(data, name)) for name in ("times", "values", "states")} | {
+        "inputs": {name: encode_array(column) for name, column in data.inputs.items()},
+        "hold": data.hold,
+        "name": data.name,
+        "calendar": data.calendar and dataclasses.asdict(data.calendar),
+    }
+
+
+def decode_data(node: Any) -> Any:
+    if isinstance(node, list):
+        return [decode_data(member) for member in node]
+    return Data(
+        **{name: decode_array(node[name]) for name in ("times", "values", "states")},
+        inputs={name: decode_array(column) for name, column in node["inputs"].items()},
+        hold=node["hold"],
+        name=node["name"],
+        calendar=node["calendar"] and Calendar(**node["calendar"]),
+    )

@@ -1,0 +1,127 @@
+"""A fit as a versioned JSON file."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from lleest.data import Data
+from lleest.estimation.layout import free_parameters
+from lleest.estimation.problem import Problem
+from lleest.files import write_atomically
+from lleest.inference.result import Fit
+from lleest.io import encoding
+from lleest.io.equations import Source, build_model, source_of
+from lleest.model import Model, check_model
+from lleest.moments.base import Method
+from lleest.moments.exact import Exact
+from lleest.parameters import Param, as_params, is_param, path_name
+
+_FORMAT, VERSION = "lleest fit", 1
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    write_atomically({Path(path): to_bytes(fit)})
+
+
+def to_bytes(fit: Fit) -> bytes:
+    # With its residuals, a single fit prints in full even when it is loaded without its model.
+    printable = not fit._is_batch and fit.converged
+    source = source_of(fit.model)
+    content = {
+        "method": encoding.encode_method(fit.method),
+        "optimizer": fit.optimizer,
+        "starts": fit.starts,
+        "covariance": fit.covariance,
+        "outputs": fit.outputs,
+        "results": {name: encoding.encode_array(array) for name, array in fit._arrays.items()},
+        "residuals": encoding.encode_array(fit.residuals if printable else None),
+        "start": encoding.encode_tree(fit._parameters.stated),
+        "data": encoding.encode_data(fit.data),
+        "equations": source and source._asdict(),
+    }
+    document = {"format": _FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
+    return json.dumps(document, allow_nan=False).encode() + b"\n"
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Model | None = None,
+    *,
+    like: PyTree = None,
+    method: Method | None = None,
+) -> Fit:
+    """Read what `fit.save` wrote. The file holds numbers and equations, never code.
+
+    Args:
+        model: needed to filter, smooth, forecast or refit, unless it was built from equations.
+        like: the parameters as given to `fit`, to restore priors and equinox modules. Without it a
+            module comes back as a dict of its arrays.
+        method: the `Exact` method, if the fit used one.
+    """
+    content = _verified(Path(path))
+    try:
+        params, data = encoding.decode_tree(content["start"]), encoding.decode_data(content["data"])
+        saved_method = encoding.decode_method(content["method"])
+        arrays = {name: encoding.decode_array(node) for name, node in content["results"].items()}
+        about = content["optimizer"], content["starts"], content["covariance"], arrays
+        outputs, residuals = tuple(content["outputs"]), encoding.decode_array(content["residuals"])
+        if model is None and content["equations"]:
+            model = build_model(Source(**content["equations"]))
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+    if model is not None:
+        check_model(model)
+    if method is not None and not isinstance(saved_method, Exact):
+        raise ValueError(f"method: it is only for a fit made with Exact; this used {saved_method}")
+    count = len(data) if not isinstance(data, Data) else len(data.values) if data.is_batch else 1
+    parameters = free_parameters(params if like is None else _restored(params, like), count)
+    problem = Problem(model, data, parameters, pooled=arrays["theta"].ndim == 1)
+    return Fit(method or saved_method, *about, problem, outputs, None, residuals)
+
+
+def _verified(path: Path) -> Any:
+    try:
+        document = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged, or is not a saved fit: {error}") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise ValueError(f"{path} is not a fit saved by lleest")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, newer than the {VERSION} that this lleest "
+            "reads; upgrade lleest"
+        )
+    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+        raise ValueError(f"{path} is damaged: its content does not match its checksum")
+    return document["fit"]
+
+
+def _restored(saved: PyTree, like: PyTree) -> PyTree:
+    """The saved numbers in the structure of `like`, with its priors and functions."""
+
+    def numbers(tree: PyTree) -> dict[str, Param]:
+        leaves = jax.tree.leaves_with_path(tree, is_leaf=is_param)
+        return {path_name(path): leaf for path, leaf in leaves if is_param(leaf)}
+
+    stored, like = numbers(saved), as_params(like)
+    if list(stored) != list(numbers(like)):
+        raise ValueError(f"like: got the parameters {list(numbers(like))}, wanted {list(stored)}")
+
+    def restore(path: Any, leaf: Any) -> Any:
+        if not is_param(leaf):
+            return leaf
+        old = stored[path_name(path)]
+        prior = old.prior and (leaf.prior or old.prior)
+        return Param(old.value, old.lower, old.upper, old.fixed, prior, per_series=old.per_series)
+
+    return jax.tree.map_with_path(restore, like, is_leaf=is_param)

@@ -1,0 +1,42 @@
+"""Bytes to text, in the encodings that people's programs write."""
+
+import codecs
+from collections.abc import Iterator
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = [
+    f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 850)
+]
+_SAMPLE = 20_000
+
+
+def decodings(raw: bytes, encoding: str | None = None) -> Iterator[str]:
+    """The text: once if its encoding is certain, and otherwise for each candidate, best first."""
+    marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if not (encoding or marked) and raw[:200].count(0) > len(raw[:200]) / 4:
+        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    try:
+        yield raw.decode(encoding or marked or "utf-8").lstrip("\ufeff")
+        return
+    except (UnicodeError, LookupError) as error:
+        if encoding or marked:
+            raise ValueError(
+                f"it cannot be read as {encoding or marked}: {error}; set encoding"
+            ) from None
+    from charset_normalizer import from_bytes
+
+    # Digits say nothing of the code page, so show the detector the lines that do.
+    telling = b"\n".join(line for line in raw.splitlines() if not line.isascii())[:_SAMPLE]
+    found = [match.encoding for match in from_bytes(telling, cp_isolation=_CODE_PAGES)]
+    first = ["cp1252"] if "cp1252" in found else []
+    for name in dict.fromkeys([*first, *found, *_CODE_PAGES, "mac_roman"]):
+        try:
+            yield raw.decode(name)
+        except UnicodeError:
+            continue
