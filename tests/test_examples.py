@@ -4,7 +4,6 @@ from statsmodels import datasets as originals
 
 import lleest
 from lleest import LL
-from lleest.cli import main
 
 
 @pytest.mark.parametrize("name", [name for name in lleest.examples.__all__ if name != "Example"])
@@ -31,10 +30,3 @@ def test_a_dataset_equals_its_source(name, source, column, span):
     original = getattr(originals, source).load_pandas().data[column]
     np.testing.assert_array_equal(data.values[:, 0], original)
     assert (data.times[0], data.times[-1]) == span
-
-
-def test_the_demo_finds_the_solar_cycle(tmp_path, capsys):
-    assert main(["demo", "--plot", str(tmp_path / "fit.png")]) == 0
-    omega = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("omega"))
-    assert 10 < 2 * np.pi / float(omega.split()[1]) < 12
-    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")

@@ -42,7 +42,7 @@ def read_table(
             score, header = _find_header(top, wanted)
             if best is None or score > best[0]:
                 best = score, header, text, candidate
-        if best[0][0] == len(wanted):
+        if best[0][0] == 0:
             break
     _, header, text, delimiter = best
     return _frame(_text_rows(text, delimiter, strict=True, start=header), delimiter), delimiter
@@ -80,19 +80,24 @@ def _is_data(cell: Any) -> bool:
 
 
 def _find_header(rows: list[Row], wanted: list[str]) -> tuple[tuple[Any, ...], int]:
-    """The row that names most of the wanted columns, and has data under it in the same columns."""
+    """The first row that names the wanted columns above data, or else the one that comes nearest.
+
+    Its score also tells the right delimiter, encoding or sheet from the wrong ones.
+    """
     rows = [(number, cells) for number, cells in rows if not _is_blank(cells)]
-    names, best = {folded(name) for name in wanted}, ((-1, False, 0.0), 1)
+    names, best = {folded(name) for name in wanted}, ((-len(wanted) - 1, False, 0.0), 1)
     for i, (number, cells) in enumerate(rows):
         found = len(names & {folded(_uncommented(cell)) for cell in cells})
-        found += found == len(names) and len(wanted) - len(names)
-        filled = [cell for cell in cells if cell is not None and str(cell).strip()]
-        if not filled or (not found and any(map(_is_data, filled))):
+        if not found and any(_is_data(cell) or folded(cell) in ("na", "nan") for cell in cells):
             continue
         below = [row for _, row in rows[i + 1 : i + 21] if not _is_comment(row)]
+        tabular = len(cells) > 1 and bool(below) and any(map(_is_data, below[0]))
         aligned = sum(len(row) == len(cells) and any(map(_is_data, row)) for row in below)
-        score = found, bool(below) and any(map(_is_data, below[0])), aligned / max(len(below), 1)
-        best = max(best, (score, number), key=lambda candidate: candidate[0])
+        score = found - len(names), tabular, aligned / max(len(below), 1)
+        if score > best[0]:
+            best = score, number
+        if score[:2] == (0, True):
+            break
     return best
 
 
@@ -155,7 +160,7 @@ def _from_workbook(raw: bytes, wanted: list[str], sheet: Any) -> pd.DataFrame:
         name: _find_header(list(itertools.islice(rows(name), _SEARCHED_ROWS)), wanted)
         for name in (names if sheet is None else [sheet])
     }
-    fitting = [name for name, (score, _) in found.items() if score[:2] == (len(wanted), True)]
+    fitting = [name for name, (score, _) in found.items() if score[:2] == (0, True)]
     if len(fitting) > 1:
         raise ValueError(f"the sheets {fitting} all hold such a table; set sheet")
     name = max(found, key=lambda name: found[name][0])
