@@ -89,7 +89,7 @@ def test_a_fit_that_does_not_converge_keeps_existing_outputs(run, folder):
     [
         ("fit absent.toml sunspots.csv", "absent.toml"),
         ("fit sunspots.csv sunspots.toml", "not valid TOML"),
-        ("fit sunspots.toml sunspots.toml", "no column"),
+        ("fit sunspots.toml sunspots.csv --time years", "no column 'years'"),
         ("fit sunspots.toml sunspots.csv --steps 0", "steps: got 0"),
         ("fit sunspots.toml sunspots.csv --method adaptive --steps 2", "chooses its own"),
         ("fit sunspots.toml sunspots.csv --out sunspots.csv", "also another file"),

@@ -100,13 +100,33 @@ def _joint_cov(
     return advance(paired, jnp.tile(mean, 2), jnp.tile(cov, (2, 2)))[1]
 
 
-def _regression(joint: Float[Array, "2d 2d"]) -> tuple[Array, Array]:
-    """The start given the end: the gain, and the covariance that is left."""
-    d = len(joint) // 2
+def _roots(cov: Float[Array, "d d"], variances: Float[Array, " d"]) -> tuple[Array, Array]:
+    """R with R R' = cov, and its pseudo-inverse, symmetric after scaling by `variances`."""
+    unit = jnp.where(variances > 0, jax.lax.rsqrt(variances), 0)
+    values, vectors = jnp.linalg.eigh(cov * unit * unit[:, None])
+    kept = values > 500 * jnp.finfo(cov.dtype).eps
+    root = jnp.sqrt(jnp.where(kept, values, 1))
+    forward, backward = ((vectors * kept * power) @ vectors.T for power in (root, 1 / root))
+    return jnp.sqrt(variances)[:, None] * forward, backward * unit
+
+
+def _regression(
+    joint: Float[Array, "2d 2d"], predicted: Float[Array, "d d"]
+) -> tuple[Array, Array]:
+    """The start given the end: the gain, and the covariance that is left.
+
+    It goes through the canonical correlations, held to at most 1, and ends on the filter's own
+    prediction. Else the backward pass would amplify a method's error without limit wherever the
+    dynamics contract, as an ODE's do.
+    """
+    d, scale = len(predicted), predicted.diagonal()
     end, cross, start = joint[:d, :d], joint[d:, :d], joint[d:, d:]
-    unit = jnp.where(end.diagonal() > 0, jax.lax.rsqrt(end.diagonal()), 0)
-    gain = (cross * unit) @ jnp.linalg.pinv(end * unit * unit[:, None], hermitian=True) * unit
-    return gain, start - gain @ cross.T
+    root, whiten = _roots(start, start.diagonal())
+    left, correlations, right = jnp.linalg.svd(whiten @ cross @ _roots(end, scale)[1].T)
+    correlations = jnp.minimum(correlations, 1)
+    unexplained = root @ left * jnp.sqrt(1 - correlations**2)
+    gain = (root @ left * correlations) @ right @ _roots(predicted, scale)[1]
+    return gain, unexplained @ unexplained.T
 
 
 def _signal(system: System, series: Series, method: Method, means: Array, covs: Array) -> Any:
@@ -137,7 +157,7 @@ def _series_smooth(system: System, series: Series, method: Method) -> SmoothResu
     later = jax.tree.map(lambda field: field[1:], (gaps, planned_steps(system, series, method)))
 
     def regress(fields: Any) -> tuple[Array, Array]:
-        return _regression(_joint_cov(system, method, *fields))
+        return _regression(_joint_cov(system, method, *fields[:-1]), fields[-1])
 
     def back(after: tuple[Array, Array], fields: Any) -> Any:
         mean, predicted, (gain, left) = fields
@@ -148,7 +168,9 @@ def _series_smooth(system: System, series: Series, method: Method) -> SmoothResu
         batch = None if method.adaptive or not system.unrolled else min(16, len(means) - 1)
         padding = -(len(means) - 1) % (batch or 1)  # whole batches, or the body compiles twice
         index = np.minimum(np.arange(len(means) - 1 + padding), len(means) - 2)
-        fields = jax.tree.map(lambda field: field[index], (*later, means, covs))
+        fields = jax.tree.map(
+            lambda field: field[index], (*later, means, covs, rows["predicted_cov"][1:])
+        )
         regressions = jax.lax.map(regress, fields, batch_size=batch)
         regressions = jax.tree.map(lambda field: field[: len(means) - 1], regressions)
         fields = means[:-1], rows["predicted_mean"][1:], regressions

@@ -48,7 +48,10 @@ def present(name: str, cells: pd.Series, missing: frozenset[str]) -> Column:
         return Column(name, cells[~cells.isin(codes)])
     if cells.dtype.kind in "mM":
         return Column(name, cells)
-    tidy = [c.strip().replace("\N{MINUS SIGN}", "-") if isinstance(c, str) else c for c in cells]
+    tidy = [
+        c.replace("\0", "").strip().replace("\N{MINUS SIGN}", "-") if isinstance(c, str) else c
+        for c in cells
+    ]
     kept = [c.lower() not in missing if isinstance(c, str) else c not in codes for c in tidy]
     return Column(name, pd.Series(tidy, cells.index, object)[np.array(kept, bool)])
 
@@ -126,6 +129,13 @@ def holds_numbers(column: Column) -> bool:
         return False
     dated = r"(?i).*(?:[0-9][-/:][0-9]|[a-z]{3}.*[0-9]|[0-9].*[a-z]{3}|\.[0-9]{1,2}\.).*"
     return not (isinstance(first, str) and re.fullmatch(dated, first))
+
+
+def from_serial(column: Column, days: pd.Series) -> Column:
+    """The dates that a spreadsheet means by its day numbers."""
+    column.require(days.between(61, 120_000), "is not a spreadsheet's day number")
+    dates = pd.Timestamp("1899-12-30") + pd.to_timedelta(days, unit="D")
+    return Column(column.name, dates.dt.round("ms"))
 
 
 class DateOptions(NamedTuple):

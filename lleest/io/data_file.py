@@ -32,7 +32,8 @@ def read_data(
         hold: "zero" or "linear", for the inputs.
         time_unit: for dates: "seconds", "minutes", "hours", "days", "weeks", "months" or "years".
             Time 0 is the earliest date, or `origin`; `data.calendar` converts back.
-        dayfirst, date_format: how to read a date such as 01/02/2024.
+        dayfirst, date_format: how to read a date such as 01/02/2024. The format "serial" is a
+            spreadsheet's day numbers, and "number" says that the times are not dates.
         timezone: such as "Europe/Paris", for local times that cross a change of the clocks.
         decimal: "." or ",".
         missing: further cells that mean missing, such as "-999".

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lleest.checks import one_of
-from lleest.data import Data
+from lleest.data import Calendar, Data
 from lleest.io import cells
 from lleest.io.equations import stated_source
 from lleest.io.expressions import suggestion
@@ -129,13 +129,12 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
             lambda x: str(int(x) if isinstance(x, float) and x % 1 == 0 else x)
         )
 
-    numeric = reading.date_format is None and cells.holds_numbers(clock)
+    numeric = reading.date_format in ("number", "serial")
+    numeric |= reading.date_format is None and cells.holds_numbers(clock)
     decimal = reading.decimal or cells.decimal_mark([clock] * numeric + measured, delimiter)
-    if numeric:
-        times, calendar = cells.to_numbers(clock, decimal), None
-    else:
-        options = cells.DateOptions(*(getattr(reading, name) for name in cells.DateOptions._fields))
-        times, calendar = cells.to_times(clock, groups, options)
+    times, calendar = _times(
+        clock, cells.to_numbers(clock, decimal) if numeric else None, groups, reading
+    )
     table = pd.DataFrame({j: cells.to_numbers(c, decimal) for j, c in enumerate(measured)}, rows)
 
     series = []
@@ -149,6 +148,23 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
             Data(ordered, observed, held, reading.hold or "zero", name=label, calendar=calendar)
         )
     return series if by else series[0]
+
+
+def _times(
+    clock: cells.Column, numbers: pd.Series | None, groups: pd.Series, reading: Reading
+) -> tuple[pd.Series, Calendar | None]:
+    if numbers is not None and reading.date_format == "serial":
+        clock = cells.from_serial(clock, numbers)
+    elif numbers is not None:
+        # Day numbers of the years 1970 to 2100 would pass for hours, say, in silence.
+        doubtful = reading.date_format is None and reading.time_unit not in (None, "days")
+        if doubtful and numbers.between(25_569, 73_051).all():
+            clock.refuse(
+                [True], 'may be a spreadsheet date; set date_format to "serial" or "number"'
+            )
+        return numbers, None
+    options = cells.DateOptions(*(getattr(reading, name) for name in cells.DateOptions._fields))
+    return cells.to_times(clock, groups, options)
 
 
 def _time_position(

@@ -1,6 +1,7 @@
 """Bytes to text, in the encodings that people's programs write."""
 
 import codecs
+import re
 from collections.abc import Iterator
 
 _MARKS = (
@@ -29,6 +30,10 @@ def decodings(raw: bytes, encoding: str | None = None) -> Iterator[str]:
             raise ValueError(
                 f"it cannot be read as {encoding or marked}: {error}; set encoding"
             ) from None
+    lenient = raw.decode("utf-8", "replace")
+    if len(re.findall("[^\x00-\x7f\ufffd]", lenient)) > 2 * lenient.count("\ufffd"):
+        row = 1 + lenient.count("\n", 0, lenient.index("\ufffd"))
+        raise ValueError(f"row {row} is not UTF-8 like the rest; correct it, or set encoding")
     from charset_normalizer import from_bytes
 
     # Digits say nothing of the code page, so show the detector the lines that do.

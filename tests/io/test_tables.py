@@ -57,6 +57,12 @@ def test_encodings(encode, read):
     assert_clean(read(CLEAN, encode, **OPTIONS))
 
 
+def test_a_stray_byte_in_utf_8_is_refused(read):
+    mixed = "t,y,site\n0,1,Zürich\n1,2,Köln-Süd\n".encode().decode("latin-1") + "2,3,Köln\n"
+    with pytest.raises(ValueError, match="row 4 is not UTF-8"):
+        read(mixed, "latin-1", by="site")
+
+
 def test_without_names_the_first_column_is_time_and_the_rest_are_values(read):
     data = read("A title\n\n" + CLEAN.replace(",", ";").replace(".", ","))
     np.testing.assert_array_equal(data.values, [[1.5, 10], [np.nan, 20], [-1234.25, 30]])
@@ -96,6 +102,7 @@ def dated(*stamps):
         (["2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", "2024-03-31T02:00Z"], {}, [0, 1, 2]),
         (["2024-03-31 01:00", "2024-03-31 03:00"], {"timezone": "Europe/Paris"}, [0, 1]),
         ([f"2024-10-27 0{h}:00" for h in (1, 2, 2, 3)], {"timezone": "Europe/Paris"}, [0, 1, 2, 3]),
+        (["45296.25", "45297"], {"date_format": "serial"}, [0, 18]),
         (["0:30:00", "12:00:00", "26:00:00"], {}, [0.5, 12, 26]),
     ],
 )
@@ -122,6 +129,7 @@ DAYS = {"time_unit": "days"}
         (dated("2024-10-27 02:00", "2024-10-27 02:00"), DAYS, "row 3.*repeated.*timezone"),
         (dated("2024-10-27 02:30"), DAYS | {"timezone": "Europe/Paris"}, "occurs twice"),
         (dated("2024-03-31 02:30"), DAYS | {"timezone": "Europe/Paris"}, "does not exist"),
+        (dated("45296.25"), {"time_unit": "hours"}, "set date_format"),
         (dated("23:00:00", "01:00:00"), DAYS, "midnight"),
         ("x\n\n" + CLEAN.replace("1.5", "<0.5"), OPTIONS, "row 4, column 'débit': '<0.5'.*missing"),
         (CLEAN.replace("20", ""), OPTIONS, "row 3, column 'u'.*fill_inputs"),
