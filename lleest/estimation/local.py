@@ -9,6 +9,7 @@ from jaxtyping import Int
 from lleest.checks import whole_number
 from lleest.estimation.bounds import Points
 from lleest.estimation.descent import Search, descend
+from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.optimum import Verdict, examine
 from lleest.status import Cause
@@ -72,10 +73,12 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
     iterations += spent
     verdict = _unexamined(objective, theta)
     pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
+    known: Evaluation | None = take(verdict.here, pending)
     for rounds_left in reversed(range(_ROUNDS)):
         if not pending.size:
             break
-        put(verdict, pending, examine(objective.select(pending), theta[pending]))
+        put(verdict, pending, examine(objective.select(pending), theta[pending], known))
+        known = None
         pending = pending[verdict.remaining[pending] > 100 * TOLERANCE]
         pending = pending[wall[pending] == 0]
         if not pending.size or not rounds_left:

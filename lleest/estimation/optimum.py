@@ -40,8 +40,8 @@ class Verdict(NamedTuple):
     inverse_fisher: Matrices
 
 
-def examine(objective: Objective, theta: Points) -> Verdict:
-    bounds, here = objective.parameters.bounds, objective(theta, fisher=True)
+def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Verdict:
+    bounds, here = objective.parameters.bounds, known or objective(theta, fisher=True)
     information = here.fisher.diagonal(axis1=1, axis2=2)
     distance = bounds.distance(theta)
     forgone = np.abs(here.gradient) * distance

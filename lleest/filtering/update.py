@@ -16,6 +16,7 @@ from lleest.filtering.robust import inflation
 from lleest.moments.base import Moments
 from lleest.moments.measurement import Measurement
 from lleest.numerics.covariance import is_covariance
+from lleest.numerics.loops import batch_max
 from lleest.numerics.unrolled import (
     Tensor,
     Unrolled,
@@ -29,6 +30,8 @@ from lleest.numerics.unrolled import (
     symmetrized,
 )
 from lleest.status import Cause
+
+_MAX_SIGNAL_TO_NOISE = 1e4
 
 
 class Update(NamedTuple):
@@ -98,12 +101,34 @@ class _Channel(NamedTuple):
 def _each_channel(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
     condition = partial(_condition, robust)
     if not isinstance(start.mean, Unrolled):
-        return jax.lax.scan(condition, start, channels)
+        one_by_one = partial(jax.lax.scan, condition, start, channels)
+        return (
+            one_by_one()
+            if robust or len(channels.seen) < 3
+            else _at_once(start, channels, one_by_one)
+        )
     outputs = []
     for j in range(len(channels.seen)):
         start, output = condition(start, _Channel(*(field[j] for field in channels)))
         outputs.append(output)
     return start, jax.tree.map(lambda *entries: jnp.stack(entries), *outputs)
+
+
+def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moments, Any]:
+    """The matrix form, which is faster on arrays. It is used while it loses few digits."""
+    cross = channels.gain @ start.cov
+    signal, noise = cross @ channels.gain.T, jnp.where(channels.seen, channels.added_variance, 1)
+
+    def together() -> tuple[Moments, Any]:
+        root = jnp.linalg.cholesky(signal + jnp.diag(noise))
+        both = jnp.column_stack([channels.innovation, cross])
+        whitened = jax.scipy.linalg.solve_triangular(root, both, lower=True)
+        z, weights, spread = whitened[:, 0], whitened[:, 1:], root.diagonal()
+        moments = Moments(z @ weights, start.cov - weights.T @ weights)
+        return moments, (z * spread, spread**2, jnp.zeros(len(z), bool), jnp.ones(len(z), bool))
+
+    sharp = jnp.any(signal.diagonal() >= _MAX_SIGNAL_TO_NOISE * noise)
+    return jax.lax.cond(batch_max(sharp.astype(int)) > 0, otherwise, together)
 
 
 def _condition(

@@ -54,6 +54,8 @@ class Linearization(NamedTuple):
         if self.reach is None:
             return blocks.sum(0)
         states = self.reach.shape[-1]
+        if blocks.shape[-1] == 1:
+            return jnp.diag(blocks[:, 0, 0] @ self.reach[:, 0])
         return self.reach.reshape(-1, states).T @ (blocks @ self.reach).reshape(-1, states)
 
     def spread(self, gain: Tensor, cov: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -115,7 +116,11 @@ def _linear_rates(system: System, gap: Gap, offset: Any, now: Moments) -> tuple[
     """The slopes of the moments, and how fast the covariance can change."""
     sde = linearize(system, gap, offset, now.mean, order=1)
     forcing = sde.g[:, :, None] * sde.g[:, None, :]
-    return Moments(sde.f, covariance_rate(sde, now.cov, forcing)), speed_at(sde.A, sde)
+    flow = None
+    if not system.unrolled:  # (A V)' without A: O(d^2) for a sparse drift
+        t, u = gap.at(offset)
+        flow = jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), now.mean)[1])(now.cov)
+    return Moments(sde.f, covariance_rate(sde, now.cov, forcing, flow)), speed_at(sde.A, sde)
 
 
 def _gaussian_rates(system: System, gap: Gap, offset: Any, now: Moments) -> tuple[Moments, Scalar]:

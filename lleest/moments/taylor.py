@@ -31,13 +31,14 @@ LOOPED_SPEED = 4.0
 _STRAIGHT_TERMS = 12
 
 
-def covariance_rate(sde: Linearization, cov: Tensor, forcing: Tensor | None) -> Tensor:
-    """V', where `forcing` holds c_i c_i' for each noise."""
-    rate = plus_transpose(sde.A @ cov)
+def covariance_rate(
+    sde: Linearization, cov: Tensor, forcing: Tensor, flow: Tensor = None
+) -> Tensor:
+    """V', where `forcing` holds c_i c_i' for each noise, and `flow` may give A V."""
     if sde.B is not None:
-        spread = sde.B @ cov @ sde.B.mT
-        forcing = spread if forcing is None else forcing + spread
-    return rate if forcing is None else rate + symmetrized(sde.summed(forcing))
+        forcing = forcing + sde.B @ cov @ sde.B.mT
+    flow = sde.A @ cov if flow is None else flow
+    return plus_transpose(flow) + symmetrized(sde.summed(forcing))
 
 
 def straight_series(sde: Linearization, cov: Tensor) -> tuple[Tensor, Tensor]:

@@ -51,7 +51,9 @@ GENERAL = Model(
 )
 
 
-@pytest.mark.parametrize(("d", "r", "correlated"), [(2, 3, True), (3, 2, False), (8, 4, True)])
+@pytest.mark.parametrize(
+    ("d", "r", "correlated"), [(2, 3, True), (3, 2, False), (8, 4, True), (8, 5, False)]
+)
 @given(seed=st.integers(0, 1000))
 def test_every_field_with_missing_values_and_uneven_times(d, r, correlated, seed):
     rng = np.random.default_rng(seed)

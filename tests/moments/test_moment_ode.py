@@ -140,3 +140,11 @@ def test_a_fit_finds_the_steps_that_a_stiff_model_needs():
     fit, exact = (lleest.fit(model, data, {"rate": 1}, method=m) for m in (MomentODE(), LL()))
     assert fit.method.steps >= 256
     assert abs(fit.params["rate"] - exact.params["rate"]) < 0.05 * exact.stderr["rate"]
+
+
+def test_many_states_with_multiplicative_noise_equal_ll():
+    model = Model(
+        lambda t, x, p: jnp.roll(x, 1) - 2 * x, lambda t, x, p: x[::-1], initial_mean=np.arange(8)
+    )
+    exact, ours = (predict(model, {}, 0, 1, m)[1] for m in (LL(1), MomentODE("linear", 256)))
+    np.testing.assert_allclose(ours, exact, rtol=1e-7)
