@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format
+.PHONY: demo test lint format notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/python -m lleest demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# Runs them, and stores their outputs in $(NOTEBOOKS).
+NOTEBOOKS ?= notebooks
+notebooks: $(VENV)/installed-notebooks
+	printf '%s\n' $(NOTEBOOKS)/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --inplace
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -81,4 +81,5 @@ def float32() -> str:
 
 
 if __name__ == "__main__":
-    print(machine(), memory(), growth(), float32(), sep="\n\n")
+    for part in (machine, growth, memory, float32):
+        print(part(), end="\n\n", flush=True)

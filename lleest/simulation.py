@@ -21,7 +21,7 @@ from lleest.moments.stepped import typical_gaps_in
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.loops import repeat
-from lleest.numerics.precision import has_tracer, traceable
+from lleest.numerics.precision import compiled, has_tracer, traceable
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, as_floats, dense, symmetrized
 from lleest.series import Series, distributed, to_series
@@ -97,7 +97,7 @@ def _report(status: Status) -> None:
     )
 
 
-@eqx.filter_jit
+@compiled
 def draw(
     model: Model,
     series: Series,

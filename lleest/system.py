@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float, PyTree
 from lleest.model import Inherited, Model
 from lleest.numerics.dependence import degree
 from lleest.numerics.derivatives import Mode
+from lleest.numerics.precision import with_own_constants
 from lleest.numerics.scalarize import scalarize
 from lleest.numerics.unrolled import Tensor, Unrolled, is_zero
 
@@ -218,9 +220,8 @@ class _Caller:
             raise ValueError(f"{name}: {found[0]}; the model has {states} state(s)")
 
     def explicit(self, name: str, *args: Any) -> _Explicit:
-        converted = jax.closure_convert(
-            lambda *traced: self.call(name, *traced), self.arrays, *args
-        )
+        function = with_own_constants(partial(self.call, name), self.arrays, *args)
+        converted = jax.closure_convert(function, self.arrays, *args)
         return _Explicit(*converted)
 
 

@@ -13,6 +13,7 @@ from lleest.estimation.evaluation import Evaluation, evaluate_chunk
 from lleest.estimation.layout import Layout
 from lleest.model import Model
 from lleest.moments.base import Method
+from lleest.numerics.precision import compiled
 from lleest.series import Series
 
 
@@ -21,7 +22,7 @@ def local_mesh(count: int) -> Mesh:
     return Mesh(np.array(jax.local_devices()[:count]), ("lanes",))
 
 
-@eqx.filter_jit
+@compiled
 def evaluate_sharded(
     mesh: Mesh,
     model: Model,

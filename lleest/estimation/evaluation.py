@@ -14,7 +14,7 @@ from lleest.filtering.scan import Innovations, run_filter
 from lleest.model import Model
 from lleest.moments.base import Method
 from lleest.numerics.derivatives import Mode
-from lleest.numerics.precision import AnyArray
+from lleest.numerics.precision import AnyArray, compiled
 from lleest.series import Series
 from lleest.status import Status
 from lleest.system import bind
@@ -31,7 +31,7 @@ class Evaluation(NamedTuple):
     residuals: Any = None  # (k, M, r), standardised
 
 
-@eqx.filter_jit
+@compiled
 def evaluate_chunk(
     model: Model,
     series: Series,
@@ -90,7 +90,7 @@ def evaluate_chunk(
     )
 
 
-@eqx.filter_jit
+@compiled
 def prior_terms(layout: Layout, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:
     """The priors' part of the cost, of its gradient, and of the curvature that guides steps."""
 

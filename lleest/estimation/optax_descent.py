@@ -20,6 +20,7 @@ from lleest.estimation.objective import Objective, concatenated, put, take, usab
 from lleest.filtering.likelihood import batch_loglik
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
+from lleest.numerics.precision import compiled
 from lleest.parameters import of_one_series
 from lleest.series import Series, with_own_values
 
@@ -114,14 +115,14 @@ def _as_vector(tree: PyTree) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
-@eqx.filter_jit
+@compiled
 def _initial_state(optimizer: Any, layout: Layout, z: Float[Array, "k p"]) -> Any:
     state = jax.vmap(lambda z: optimizer.init(_as_tree(layout, z)))(z)
     # Weak types would turn strong in the first update, and compile it twice.
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), state)
 
 
-@eqx.filter_jit
+@compiled
 def _update(
     optimizer: Any,
     problem: tuple[Model, Series, Method],

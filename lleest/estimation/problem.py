@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from lleest.estimation.objective import Objective
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.numerics.dependence import degree
+from lleest.numerics.precision import compiled
 from lleest.series import Series, to_series, with_own_values
 from lleest.system import bind
 
@@ -30,7 +30,7 @@ class Structure(NamedTuple):
     linear_in_state: bool  # so LL converges to the exact moments
 
 
-@eqx.filter_jit
+@compiled
 def _structure(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
     system = bind(model, params, channels, interpolated)
     args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))

@@ -19,6 +19,7 @@ _TARGET = 0.04
 _TRUSTED = 1.0
 _GRID_SETTLED = 0.003
 _MAX_STEPS, _MAX_RETRY_STEPS, _MAX_ADAPTATIONS = 8192, 256, 8
+_FIRST_TOTAL_STEPS = 8192
 # Failures that shorter steps cannot mend.
 _FINAL = (
     Cause.BAD_INITIAL_STATE,
@@ -39,7 +40,7 @@ class Plan(NamedTuple):
             return explore(objective, starts, self.optimizer, self.exploring_iterations)
         starts = np.concatenate([warm[:, None], starts], 1)
         found = explore(objective, starts, self.optimizer, self.exploring_iterations)
-        return found._replace(reached=np.maximum(found.reached - 1, 1))
+        return found._replace(reached=found.reached - (found.reached > 1))
 
 
 class Estimate(NamedTuple):
@@ -107,8 +108,11 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
             error[hopeful] = np.maximum(error[hopeful], in_standard_errors(limit, chosen))
         return error
 
-    k = len(objective.members)
-    wanted, result = np.full(k, method.first_steps), None
+    present = np.broadcast_to(objective.series.present, objective.series.values.shape[:-1])
+    rows = present.sum(1)[objective.members].max(1)
+    # A long series is dear to step through, and usually dense.
+    affordable = 2 ** np.log2(np.maximum(_FIRST_TOTAL_STEPS / rows, 1)).astype(int)
+    wanted, result = np.minimum(method.first_steps, affordable), None
     while wanted.any():
         steps = wanted[wanted > 0].min()
         lanes = np.flatnonzero(wanted == steps)

@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.data import Data
@@ -17,15 +16,11 @@ from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
 from lleest.numerics.derivatives import Mode, differentiable
-from lleest.numerics.precision import AnyArray, to_numpy, traceable, under_transformation
-from lleest.numerics.threads import in_threads, useful_threads
+from lleest.numerics.precision import AnyArray, compiled, traceable
 from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
 from lleest.series import Series, distributed, to_series
 from lleest.status import Status
 from lleest.system import System, bind
-
-# Fewer series than this do not repay a thread.
-_MIN_SHARE = 24
 
 
 class FilterResult(eqx.Module):
@@ -81,7 +76,7 @@ def batch_loglik(
     model: Model, series: Series, params: PyTree, method: Method
 ) -> Float[Array, " n"]:
     """`loglik` for arguments that are already prepared."""
-    return _compiled(_series_loglik, model, series, params, method)
+    return _mapped(_series_loglik, model, series, params, method)
 
 
 def _series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
@@ -134,20 +129,11 @@ def each_series(
     series, params = distributed(to_series(model, data), params)
     series = dataclasses.replace(series, typical_gap=typical_gap)
     method = traced_settings(LL() if method is None else method, series)
-    threads = min(useful_threads(), series.count // _MIN_SHARE)
-    if threads < 2 or under_transformation():
-        return _compiled(function, model, series, params, method)
-
-    def run(index: np.ndarray) -> Any:
-        return to_numpy(_compiled(function, model, series.take(index), params, method.take(index)))
-
-    shares = np.resize(np.arange(series.count), (threads, -(-series.count // threads)))
-    parts = in_threads(run, list(shares), threads)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: series.count], *parts)
+    return _mapped(function, model, series, params, method)
 
 
-@eqx.filter_jit
-def _compiled(
+@compiled
+def _mapped(
     function: Callable[[System, Series, Method], Any],
     model: Model,
     series: Series,

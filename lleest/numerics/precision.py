@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
@@ -39,6 +40,40 @@ def warn_of_float32() -> None:
 def to_numpy(tree: Result) -> Result:
     """Writable NumPy arrays for JAX arrays, and NumPy scalars for those with no axis."""
     return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+
+def compiled(function: Callable[Args, Result]) -> Callable[Args, Result]:
+    """`eqx.filter_jit` for code that runs in both precisions.
+
+    JAX remembers its conversion of a NumPy array by the array's identity, whatever the precision
+    was at the time. So it gets new views, never the arrays that a user keeps.
+    """
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        args, kwargs = jax.tree.map(
+            lambda x: x.view() if isinstance(x, np.ndarray) else x, (args, kwargs)
+        )
+        return jitted(*args, **kwargs)
+
+    return wrapper
+
+
+def with_own_constants(function: Callable[..., jax.Array], *args: Any) -> Callable[..., jax.Array]:
+    """`function`, holding copies of the NumPy arrays that it closes over.
+
+    Compiled code would otherwise keep alive JAX's conversion of the user's array (see `compiled`),
+    and one call in float32 would round that array for every later call in float64.
+    """
+
+    def replay(traced: Any, constants: list[Any]) -> Callable[..., jax.Array]:
+        return lambda *args: jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(args))[0]
+
+    first = jax.make_jaxpr(lambda *args: function(*args))(*args)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in first.consts]
+    second = jax.make_jaxpr(replay(first, copies))(*args)
+    return replay(second, second.consts)
 
 
 def traceable(function: Callable[Args, Result]) -> Callable[Args, Result]:

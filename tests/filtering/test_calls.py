@@ -66,7 +66,7 @@ def test_the_program_does_not_grow_with_steps_or_rows(x64):
     assert size(1000, 512) <= size(10, 2)
 
 
-def test_a_batch_shared_among_threads_keeps_its_order():
+def test_a_batch_keeps_its_order():
     values = np.random.default_rng(0).normal(size=(101, 6, 1))
     expected = [ou_loglik(np.arange(6.0), z[:, 0], 0.7, 2, 1, 0.16) for z in values]
     np.testing.assert_allclose(lleest.loglik(OU, Data(np.arange(6), values), OU_TRUTH), expected)
@@ -94,3 +94,18 @@ def test_a_nonlinear_observation_is_linearised_at_the_prediction():
     variance = 9 * 0.125 + 1
     assert result.innovation_cov[1, 0, 0] == pytest.approx(variance)
     assert result.filtered_mean[1, 0] == pytest.approx(1 + 3 * 0.125 / variance * 0.5)
+
+
+@pytest.mark.filterwarnings("ignore:lleest is running in float32")
+def test_a_call_in_float32_leaves_later_calls_their_digits():
+    def problem():
+        A, G = np.array([[-0.1, 0.3], [-0.7, -0.2]]), np.array([0.1, 0.3])
+        model = Model(
+            lambda t, x, p: p * (A @ x), lambda t, x, p: jnp.asarray(G), None, 0.1, [1.1, 0.1]
+        )
+        return model, Data([0, 1.1, 2.3], 0.1 * np.arange(6).reshape(3, 2))
+
+    model, data = problem()
+    single = jax.jit(lambda p: lleest.loglik(model, data, p))
+    assert single(1.0) == pytest.approx(lleest.loglik(*problem(), 1.0), rel=1e-5)
+    assert lleest.loglik(model, data, 1.0) == lleest.loglik(*problem(), 1.0)
