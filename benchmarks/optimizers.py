@@ -31,7 +31,7 @@ Fitter = Callable[[dict[str, Param]], np.ndarray]
 
 def built_in(name: str, example: Example, data: Data, method: LL) -> Fitter:
     def fit(start: dict[str, Param]) -> np.ndarray:
-        fits = lleest.fit_batch(example.model, data, start, method=method, optimizer=name)
+        fits = lleest.fit_batch(example.model, data, start, method=method, optimizer=name, starts=1)
         return np.where(fits.converged, fits.loglik, np.nan)
 
     return fit
