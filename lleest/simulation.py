@@ -105,6 +105,7 @@ def draw(
     key: PRNGKeyArray,
     grid: LL = _AUTOMATIC,
     scheme: str = "ll",
+    channels: int | None = None,
 ) -> tuple[Float[Array, "n M r"], Float[Array, "n M d"], Status]:
     def run(args: Any, mode: Mode) -> Any:
         system, series, grid, key = args
@@ -112,7 +113,7 @@ def draw(
         path = lambda series, key: _path(system.for_mode(mode), series, grid, scheme, key)  # noqa: E731
         return eqx.filter_vmap(path, in_axes=(series.batch_axes(), 0))(series, keys)
 
-    system = bind(model, params, None, series.interpolated)
+    system = bind(model, params, channels, series.interpolated)
     return differentiable(run, (system, series, grid, key))
 
 

@@ -28,6 +28,8 @@ def fit(options: Namespace) -> int:
     model, params = lleest.read_model(options.model)
     data = _read(options.data, model, options, by=options.by or options.pool)
     settings = {"method": _method(options), "starts": options.starts}
+    members = members_of(data)
+    output.say(f"fitting {sum(len(d.times) for d in members):,} rows of {len(members):,} series")
     run = lleest.fit_batch if options.by else lleest.fit
     result = run(model, data, params, max_iterations=options.max_iterations, **settings)
     text = output.fit_json(result) if options.json else output.fit_text(result)

@@ -85,7 +85,9 @@ def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) 
     layout = parameters.layout
     truth = with_own_values(objective.series, layout.tree(theta), layout.per_series).take(original)
     first = parameters.local.tree(parameters.local_points(theta[None], 1)[0])
-    values, _, status = jax.device_get(draw(objective.model, truth, first, key))
+    values, _, status = jax.device_get(
+        draw(objective.model, truth, first, key, channels=frame.channels)
+    )
     frame = dataclasses.replace(frame, values=np.where(np.isnan(frame.values), np.nan, values))
     members = np.arange(len(original)).reshape(count, pooled)
     replicates = dataclasses.replace(objective, series=frame, members=members, anchor=None)

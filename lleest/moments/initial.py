@@ -16,6 +16,7 @@ from lleest.system import Inputs, Scalar, System
 Vector = Float[Array, " d"]
 
 _SETTLING_STEPS = 200
+_MAX_STATIONARY_STATES = 64  # the covariance comes from d^2 linear equations
 
 
 def initial_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[Array, ""]]:
@@ -36,6 +37,11 @@ def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array
     if cov is not None:
         valid &= is_covariance(cov)
     if mean is None or cov is None:
+        if system.states > _MAX_STATIONARY_STATES:
+            raise ValueError(
+                f'"stationary" solves for at most {_MAX_STATIONARY_STATES} states, and the model '
+                f"has {system.states}; give the initial state as values"
+            )
         guess = jnp.ones(system.states) if mean is None else mean
         rest, settled = _equilibrium(lambda x: system.drift(t, x, u), guess, system.linear)
         spread, stable = _stationary_cov(system, t, rest, u, mean_only=cov is not None)

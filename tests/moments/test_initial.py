@@ -76,3 +76,9 @@ def test_a_given_mean_picks_the_well_for_a_stationary_covariance():
 def test_an_unstable_model_has_no_stationary_state(rate):
     model = Model(lambda t, x, p: p * x, lambda t, x, p: jnp.ones(1), **STATIONARY)
     assert first(model, rate)[2].name == "no_stationary_state"
+
+
+def test_too_many_states_are_refused_before_memory_runs_out():
+    model = Model(lambda t, x, p: -x, **STATIONARY)
+    with pytest.raises(ValueError, match="at most 64 states"):
+        first(model, {}, Data([0], np.zeros((1, 200))))
