@@ -76,7 +76,8 @@ def test_one_step_equals_the_block_matrix_at_any_length(d, noise, order, seed, e
     np.testing.assert_allclose(mean, expected_mean, rtol=0, atol=1e-9 * abs(expected_mean).max())
     np.testing.assert_allclose(cov, expected_cov, rtol=0, atol=1e-9 * abs(cov).max() + lost)
     np.testing.assert_array_equal(cov, cov.T)
-    assert np.linalg.eigvalsh(cov)[0] >= -1e-12 * abs(cov).max()
+    underflow = d * np.finfo(float).tiny  # XLA flushes smaller entries to zero
+    assert np.linalg.eigvalsh(cov)[0] >= -1e-12 * abs(cov).max() - underflow
 
 
 @pytest.mark.parametrize("noise", ["timed", "state"])
