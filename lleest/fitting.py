@@ -154,7 +154,8 @@ class _Settings:
         small = structure.states <= 6 and len(parameters.start) <= 12
         cheap = small and self.optimizer.name != "optax" and not parameters.is_weight.any()
         count = _DEFAULT_STARTS if cheap and not structure.linear else 1
-        return Plan(starting_points(parameters, count, True), self.optimizer, 25)
+        spare = starting_points(parameters, 2 * _DEFAULT_STARTS + 1, False)[1:] if cheap else None
+        return Plan(starting_points(parameters, count, True), self.optimizer, 25, spare)
 
 
 def _fit(

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     starts: Float[np.ndarray, "s p"]
     optimizer: Optimizer
     exploring_iterations: int
+    spare_starts: Float[np.ndarray, "s p"] | None = None  # for a search that ends on a plateau
 
     def explore(self, objective: Objective, warm: Points | None = None) -> Exploration:
         starts = np.tile(self.starts, (len(objective.members), 1, 1))
@@ -53,6 +54,18 @@ class Estimate(NamedTuple):
 
 
 def estimate(objective: Objective, plan: Plan) -> Estimate:
+    result = _estimate(objective, plan)
+    flat = np.flatnonzero(result.solution.verdict.unidentified.any(1))
+    if plan.spare_starts is not None and flat.size:
+        second = _estimate(objective.select(flat), plan._replace(starts=plan.spare_starts))
+        gain = result.solution.cost[flat] - second.solution.cost
+        better = second.solution.converged & (gain > 1e-2)
+        second.reached[:] = 1
+        put(result, flat[better], take(second, better))
+    return result
+
+
+def _estimate(objective: Objective, plan: Plan) -> Estimate:
     method = objective.method
     if isinstance(method, AdaptiveLL):
         return _on_frozen_grids(objective, method, plan)

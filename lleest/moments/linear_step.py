@@ -50,7 +50,8 @@ def linear_step(system: System, sde: Linearization, h: Scalar, moments: Moments)
 def _in_pieces(system: System, sde: Linearization, speed: Scalar, cov: Tensor) -> Moments:
     straight = _straight_pays(system, sde)
     limit = taylor.STRAIGHT_SPEED if straight else taylor.LOOPED_SPEED
-    pieces = jnp.maximum(jnp.ceil(speed / limit), 1)
+    # The errors of several pieces add up, so each is kept further inside the limit.
+    pieces = jnp.where(speed <= limit, 1, jnp.ceil(speed / (0.75 * limit)))
     piece = sde.scaled(1 / pieces)
     terms = taylor.terms_for(speed / pieces, system.states)
 

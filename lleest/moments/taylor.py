@@ -25,10 +25,10 @@ from lleest.numerics.unrolled import (
     symmetrized,
 )
 
-# The speeds up to which each form keeps about eleven digits.
+# The speeds up to which each form keeps about twelve digits.
 STRAIGHT_SPEED = 0.75
 LOOPED_SPEED = 4.0
-_STRAIGHT_TERMS = 12
+_STRAIGHT_TERMS = 13
 
 
 def covariance_rate(

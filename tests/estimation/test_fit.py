@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.optimize
 import scipy.stats
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import lleest
@@ -73,6 +73,7 @@ def test_units_change_nothing(optimizer, data_unit, time_unit, bounded):
 
 
 @given(exponents=st.lists(st.floats(-2, 2), min_size=3, max_size=3))
+@example(exponents=[1.73, 1.73, 1.73])  # its first search ends where the data look white
 def test_starts_up_to_a_hundred_times_off(exponents):
     start = {n: Param(0.7 * 10**e, lower=0) for n, e in zip(NAMES[1:], exponents, strict=True)}
     start["rate"] = Param(min(start["rate"].value, 10), lower=0)  # beyond, the data look white
