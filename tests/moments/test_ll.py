@@ -73,8 +73,9 @@ def test_one_step_equals_the_block_matrix_at_any_length(d, noise, order, seed, e
     p, h = coefficients(d, seed), (0.4 + 10**exponent) - 0.4
     mean, cov = predict(model_with(noise), p, 0.4, 0.4 + h, LL(steps=1, order=order))
     expected_mean, expected_cov = oracle(noise, p, h, order)
-    # The oracle subtracts the squared mean, and loses digits in proportion.
-    lost = 1e-12 * (1 + expected_mean @ expected_mean + p["y"] @ p["y"])
+    # The oracle subtracts the squared mean, and loses digits in proportion, more in a long step:
+    # at h = 269 it gives 1e-8 for the variance of an ODE that has decayed to exp(-800).
+    lost = 1e-12 * max(1, h / 30) * (1 + expected_mean @ expected_mean + p["y"] @ p["y"])
     np.testing.assert_allclose(mean, expected_mean, rtol=0, atol=1e-9 * abs(expected_mean).max())
     np.testing.assert_allclose(cov, expected_cov, rtol=0, atol=1e-9 * abs(cov).max() + lost)
     np.testing.assert_array_equal(cov, cov.T)
