@@ -41,6 +41,6 @@ def save_plot(path: Path) -> None:
             axes.annotate(steps, point, xytext=(5, 3), textcoords="offset points", fontsize=8)
     axes.set(xlabel="time for 100 series, ms", ylabel="median log-likelihood error")
     axes.set_title("Example 3; labels are steps per gap")
-    axes.legend(frameon=False, loc="center right")
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110)
