@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,10 @@ from lleest.numerics.precision import AnyArray, has_tracer
 from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
 
 
-class Series(eqx.Module):
+# Not an equinox module, whose methods are slow to call: a search slices one for every chunk.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
     """One series or a batch. In a batch, a field without the leading axis is shared.
 
     Attributes:
@@ -33,10 +35,10 @@ class Series(eqx.Module):
     present: Bool[AnyArray, "*n M"]
     values: Float[AnyArray, "*n M r"]
     inputs: dict[str, Float[AnyArray, "*n M"]]
-    interpolated: bool = eqx.field(static=True)
-    own: dict[int, Float[AnyArray, "*n size"]] = eqx.field(default_factory=dict)
+    interpolated: bool = dataclasses.field(metadata={"static": True})
+    own: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
     typical_gap: Float[Array, ""] | None = None
-    even: bool = eqx.field(static=True, default=False)
+    even: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @property
     def is_batch(self) -> bool:
@@ -64,7 +66,7 @@ class Series(eqx.Module):
         return dataclasses.replace(self, even=even)
 
     def as_batch(self) -> "Series":
-        return self if self.is_batch else eqx.tree_at(lambda s: s.values, self, self.values[None])
+        return self if self.is_batch else dataclasses.replace(self, values=self.values[None])
 
     def _is_batched(self, leaf: Any) -> bool:
         return leaf.ndim == (3 if leaf is self.values else 2)

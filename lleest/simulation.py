@@ -16,7 +16,7 @@ from lleest.filtering.scan import first_failure
 from lleest.model import Model
 from lleest.moments.base import Gap, Moments, gaps_of, traced_settings
 from lleest.moments.initial import initial_moments
-from lleest.moments.ll import LL, ll_step
+from lleest.moments.ll import LL, ll_steps
 from lleest.moments.stepped import typical_gaps_in
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.derivatives import Mode, differentiable
@@ -175,6 +175,6 @@ def _euler_step(
 
 def _ll_step(system: System, gap: Gap, offset: Scalar, h: Scalar, x: Tensor, key: Array) -> Tensor:
     known = Moments(x, symmetrized(system.tensor(np.zeros((system.states,) * 2))))
-    mean, cov = ll_step(system, gap, offset, h, known, order=2)
+    mean, cov = ll_steps(system, gap, offset, h, 1, known, order=2)
     draw = jax.random.normal(key, (system.states,))
     return mean + evaluate(lambda cov: lower_root(cov) @ draw, cov)

@@ -30,13 +30,17 @@ _MAX_FAILURES = 40
 
 
 class Search(NamedTuple):
-    """Where each lane stopped, whether for want of iterations, and what `Cause` blocked it."""
+    """Where each lane stopped, whether for want of iterations, and what `Cause` blocked it.
+
+    `here` is the evaluation there, if the search has it with its matrices.
+    """
 
     theta: Points
     cost: Float[np.ndarray, " k"]
     iterations: Int[np.ndarray, " k"]
     exhausted: Bool[np.ndarray, " k"]
     wall: Int[np.ndarray, " k"]
+    here: Evaluation | None = None
 
 
 class _Lanes(NamedTuple):
@@ -90,7 +94,8 @@ def descend(
             there = _without_matrices(there) if diagonal else there
             put(lanes, active, _judged(bounds, state, step, trial, there))
     wall = np.where(lanes.failures >= _MAX_FAILURES, lanes.wall, 0)
-    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted, wall)
+    here = None if diagonal else lanes.here
+    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted, wall, here)
 
 
 def _without_matrices(evaluation: Evaluation) -> Evaluation:

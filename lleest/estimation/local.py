@@ -69,9 +69,9 @@ class Solution(NamedTuple):
 
 def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any) -> Solution:
     """Search, check, and go on from wherever the check finds better."""
-    theta, _, iterations, exhausted, wall = optimizer.search(objective, theta, spent)
+    theta, _, iterations, exhausted, wall, here = optimizer.search(objective, theta, spent)
     iterations += spent
-    verdict = _unexamined(objective, theta)
+    verdict = _unexamined(theta, here or objective(theta, fisher=True))
     pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
     known: Evaluation | None = take(verdict.here, pending)
     for rounds_left in reversed(range(_ROUNDS)):
@@ -101,8 +101,7 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
     return Solution(theta, iterations, verdict)
 
 
-def _unexamined(objective: Objective, theta: Points) -> Verdict:
-    here = objective(theta, fisher=True)
+def _unexamined(theta: Points, here: Evaluation) -> Verdict:
     masks = (np.zeros(theta.shape, bool) for _ in range(2))
     inverses = (np.zeros_like(here.fisher) for _ in range(2))
     return Verdict(here, np.full(len(theta), np.inf), theta.copy(), *masks, *inverses)

@@ -80,21 +80,24 @@ class Objective:
 
     def __call__(self, theta: Points, fisher: bool = False) -> Evaluation:
         """With many parameters, the matrices are left out unless `fisher` asks for them."""
-        lanes, pooled = self.members.shape
-        reverse = self.many_parameters and not fisher
-        parts = self._each_series(theta, reverse)
-        parts = jax.tree.map(lambda leaf: leaf.reshape(lanes, pooled, *leaf.shape[1:]), parts)
-        culprit = np.argmax(parts.status.code != Cause.OK, axis=1)
-        status = parts.status[np.arange(lanes), culprit]
-        if pooled > 1:
-            status.series[:] = np.where(status.ok, -1, culprit)
-        total = jax.tree.map(self.parameters.summed, parts._replace(status=None))
-        total = _flagged(self._with_priors(total._replace(status=status), theta))
+        total = self._each_series(theta, reverse=self.many_parameters and not fisher)
+        if self.members.shape[1] > 1:
+            total = self._pooled(total)
+        total = _flagged(self._with_priors(total, theta))
         if self.held is not None:
             total.gradient[self.held] = 0
             if total.fisher is not None:
                 total.fisher[self.held[:, :, None] | self.held[:, None]] = 0
         return total
+
+    def _pooled(self, parts: Evaluation) -> Evaluation:
+        lanes, pooled = self.members.shape
+        parts = jax.tree.map(lambda leaf: leaf.reshape(lanes, pooled, *leaf.shape[1:]), parts)
+        culprit = np.argmax(parts.status.code != Cause.OK, axis=1)
+        status = parts.status[np.arange(lanes), culprit]
+        status.series[:] = np.where(status.ok, -1, culprit)
+        total = jax.tree.map(self.parameters.summed, parts._replace(status=None))
+        return total._replace(status=status)
 
     def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
         """The standardised innovations of every series of every lane."""
@@ -111,11 +114,12 @@ class Objective:
         def run(start: int) -> Evaluation:
             # A short chunk repeats its last lane, so the compiled shape never changes.
             index = np.minimum(np.arange(start, start + self.width), len(series) - 1)
-            chunk, settings = self.series.take(series[index]), method.take(series[index])
+            chunk, settings = self.series.take(series[index]), settings_of(series[index])
             result = evaluate(self.model, chunk, layout, settings, *take(points, index), reverse)
             result = result if residuals else result._replace(residuals=None)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(series) - start], result)
 
+        settings_of = method.take  # equinox builds a bound method at every access
         evaluate: Any = evaluate_chunk
         threads = useful_threads()
         if self.devices > 1:

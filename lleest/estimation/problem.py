@@ -21,7 +21,7 @@ from lleest.series import Series, to_series, with_own_values
 from lleest.system import bind
 
 _CHUNK_BYTES = 2**28
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 32, 4096
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 64, 4096
 
 
 class Structure(NamedTuple):
@@ -47,7 +47,7 @@ def chunk_width(series: Series, parameters: int, states: int, lanes: int, paths:
     )
     affordable = max(_CHUNK_BYTES // (8 * floats * (parameters + 1)), 1)
     # Wide chunks run faster when full, but the last lanes to converge leave them empty.
-    widest = _CPU_WIDTH * (4 if lanes > 8192 else 1)
+    widest = _CPU_WIDTH * (2 if lanes > 8192 else 1)
     if paths > 16 or states > 6:  # one lane already fills the vector registers
         widest = 2
     if jax.default_backend() != "cpu":
@@ -87,6 +87,8 @@ class Problem:
         traced_settings(method, series)
         devices = min(jax.local_device_count(), series.count)
         lanes = -(-series.count * copies // devices)
+        if series.even and self.structure.linear and self.structure.states <= 2:
+            lanes = max(lanes, 4)  # they cost about as much as one, and the check fills them
         width = chunk_width(
             series, self.parameters.local_size, self.structure.states, lanes, method.vector_width
         )

@@ -17,6 +17,7 @@ from lleest.filtering.likelihood import each_series, for_each_member, series_fil
 from lleest.filtering.scan import first_failure, planned_steps
 from lleest.model import Model
 from lleest.moments.base import Method, Moments, as_moments, gaps_of
+from lleest.numerics.loops import select
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.series import Series
@@ -126,5 +127,5 @@ class _Ahead:
 
         parts, causes = jax.lax.map(predict, jnp.arange(len(series.times)))
         own = first_failure(series, causes[0], causes)
-        status = jax.tree.map(lambda a, b: jnp.where(result.status.ok, a, b), own, result.status)
+        status = select(result.status.ok, own, result.status)
         return Forecast(series.times, *parts, status=status)  # type: ignore[misc]

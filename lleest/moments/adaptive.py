@@ -9,9 +9,9 @@ from jaxtyping import Array
 
 from lleest.checks import one_of, positive_number, whole_number
 from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.moments.ll import ll_step
+from lleest.moments.ll import ll_steps
 from lleest.numerics.derivatives import frozen
-from lleest.numerics.loops import repeat, while_loop
+from lleest.numerics.loops import repeat, select, while_loop
 from lleest.numerics.unrolled import Tensor, all_finite, entrywise, outer
 from lleest.status import Cause
 from lleest.system import Scalar, System
@@ -93,17 +93,14 @@ class AdaptiveLL(Method):
             error = self._error(piloted, whole, halves, part)
             accept = error <= 1
 
-            def half(i: Array, moments: Moments) -> Moments:
-                h = part * gap.length / 2
-                return ll_step(system, gap, done * gap.length + i * h, h, moments, self.order)
-
+            offset, half = done * gap.length, part * gap.length / 2
             factor = jnp.clip(_SAFETY * error ** (-1 / (self.order + 1)), _SHRINK, _GROW)
             return _Progress(
                 done=jnp.where(accept, jnp.where(last, 1, done + part), done),
                 # A step cut short by the gap's end says little about the next one.
                 proposed=jnp.maximum(part * factor, jnp.where(accept & last, proposed, 0)),
-                moments=self._if_accepted(system, accept, half, state.moments),
-                piloted=_select(accept, halves, piloted),
+                moments=ll_steps(system, gap, offset, half, 2 * accept, state.moments, self.order),
+                piloted=select(accept, halves, piloted),
                 accepted=state.accepted + accept,
                 failed=state.failed + ~accept,
             )
@@ -122,23 +119,16 @@ class AdaptiveLL(Method):
             end.moments, end.accepted, end.failed, cause, Pilot(pilot.system, piloted, step_size)
         )
 
-    def _if_accepted(self, system: System, accept: Array, half: Any, moments: Moments) -> Moments:
-        if system.reverse:  # a rejected step may be NaN, which must not reach the gradient
-            return repeat(2 * accept, half, moments, reverse=True)
-        return _select(accept, repeat(2, half, moments, reverse=False), moments)
-
     def _both_ways(
         self, system: System, gap: Gap, done: Scalar, part: Scalar, start: Moments
     ) -> tuple[Moments, Moments]:
-        """The step whole and in halves, as three turns of a loop that compiles the kernel once."""
+        """The step whole and in halves, as two turns of a loop that compiles the kernel once."""
 
         def turn(i: Array, results: tuple[Moments, Moments]) -> tuple[Moments, Moments]:
-            whole, halves = results
-            h = part * gap.length * jnp.where(i == 0, 1, 0.5)
-            moved = ll_step(system, gap, done * gap.length + (i == 2) * h, h, halves, self.order)
-            return _select(i == 0, (moved, halves), (whole, moved))
+            offset, h = done * gap.length, part * gap.length / (i + 1)
+            return results[1], ll_steps(system, gap, offset, h, i + 1, start, self.order)
 
-        return frozen(repeat(3, turn, (start, start), reverse=False))
+        return frozen(repeat(2, turn, (start, start), reverse=False))
 
     def _error(self, old: Moments, whole: Moments, halves: Moments, part: Scalar) -> Scalar:
         def norm(before: Tensor, size: Tensor, difference: Tensor, rtol: Any, atol: Any) -> Scalar:
@@ -161,7 +151,3 @@ class AdaptiveLL(Method):
         of_cov = norm(old.cov, outer(spread, spread), halves.cov - whole.cov, cov_rtol, cov_atol)
         error = jnp.sqrt(jnp.maximum(of_mean, of_cov))
         return jnp.where(all_finite(whole, halves, error), error, jnp.inf)
-
-
-def _select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

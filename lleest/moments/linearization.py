@@ -10,8 +10,10 @@ from jaxtyping import Array, Float
 from lleest.moments.base import Gap
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.scalarize import evaluate
-from lleest.numerics.unrolled import Tensor, dense, entrywise, largest, like
+from lleest.numerics.unrolled import Tensor, Unrolled, dense, entrywise, is_constant, largest, like
 from lleest.system import Scalar, System
+
+_POWERS = 8
 
 
 class Linearization(NamedTuple):
@@ -88,7 +90,7 @@ def speed_at(A: Tensor, sde: Linearization | None = None) -> Scalar:
 
 
 def _root(value: Any) -> Any:
-    return value**0.5
+    return value**0.5 if is_constant(value) else jnp.sqrt(value)
 
 
 def _radius(matrix: Tensor) -> Any:
@@ -98,16 +100,23 @@ def _radius(matrix: Tensor) -> Any:
     if len(matrix) == 2:
         half_sum = (matrix[0, 0] + matrix[1, 1]) / 2
         half_gap = (matrix[0, 0] - matrix[1, 1]) / 2
-        return half_sum + (half_gap**2 + matrix[0, 1] * matrix[1, 0]) ** 0.5
-    powers = 8
+        return half_sum + _root(half_gap**2 + matrix[0, 1] * matrix[1, 0])
 
-    def multiply(_: Array, carry: tuple[Tensor, Scalar]) -> tuple[Tensor, Scalar]:
-        vector = matrix @ carry[0]
+    def multiply(vector: Tensor, _: None = None) -> tuple[Tensor, Scalar]:
+        vector = matrix @ vector
         size = jnp.maximum(largest(vector), 1e-30)
-        return vector * (1 / size), carry[1] + jnp.log(size)
+        return vector * (1 / size), size
 
-    start = like(matrix, np.ones(len(matrix))), jnp.zeros(())
-    return jnp.exp(jax.lax.fori_loop(0, powers, multiply, start)[1] / powers)
+    vector = like(matrix, np.ones(len(matrix)))
+    if not isinstance(matrix, Unrolled):
+        return jnp.exp(jnp.log(jax.lax.scan(multiply, vector, length=_POWERS)[1]).mean())
+    sizes = []
+    for _ in range(_POWERS):
+        vector, size = multiply(vector)
+        sizes.append(size)
+    while len(sizes) > 1:  # their geometric mean, for less than logarithms cost
+        sizes = [jnp.sqrt(a * b) for a, b in zip(sizes[::2], sizes[1::2], strict=True)]
+    return sizes[0]
 
 
 def linearize(system: System, gap: Gap, offset: Any, mean: Tensor, order: int) -> Linearization:

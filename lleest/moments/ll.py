@@ -8,16 +8,23 @@ from jaxtyping import Array
 
 from lleest.checks import one_of
 from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.moments.linear_step import linear_step
-from lleest.moments.linearization import linearize
+from lleest.moments.linear_step import linear_steps
+from lleest.moments.linearization import Linearization, linearize
 from lleest.moments.stepped import SteppedMethod
 from lleest.moments.transition import Transition
-from lleest.numerics.loops import repeat
+from lleest.numerics.unrolled import Tensor
 from lleest.system import System
 
 
-def ll_step(system: System, gap: Gap, offset: Any, h: Any, moments: Moments, order: int) -> Moments:
-    return linear_step(system, linearize(system, gap, offset, moments.mean, order), h, moments)
+def ll_steps(
+    system: System, gap: Gap, offset: Any, h: Any, count: Any, moments: Moments, order: int
+) -> Moments:
+    """`count` steps of length `h`, from `offset` into the gap."""
+
+    def expand(step: Array, mean: Tensor) -> Linearization:
+        return linearize(system, gap, offset + step * h, mean, order)
+
+    return linear_steps(system, expand, h, count, moments)
 
 
 class LL(SteppedMethod):
@@ -62,8 +69,4 @@ class LL(SteppedMethod):
         self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
         h = gap.length / jnp.maximum(steps, 1)
-
-        def step(i: Array, moments: Moments) -> Moments:
-            return ll_step(system, gap, i * h, h, moments, self.order)
-
-        return Prediction(repeat(steps, step, moments, system.reverse), steps)
+        return Prediction(ll_steps(system, gap, 0.0, h, steps, moments, self.order), steps)

@@ -79,6 +79,7 @@ class MomentODE(SteppedMethod):
         h = gap.length / jnp.maximum(steps, 1)
         # With few steps, the error of one has no time to decay.
         limit = jnp.minimum(_STABLE, 1 + 0.35 * steps)
+        straight = system.mode is Mode.FAST and system.states <= 3
 
         def step(i: Array, carry: tuple[Moments, Scalar]) -> tuple[Moments, Scalar]:
             start, error = carry
@@ -89,7 +90,7 @@ class MomentODE(SteppedMethod):
 
             slope, speed = rates(system, gap, i * h, start)
             total = _moved(start, slope, h / 6)
-            if system.mode is Mode.FAST and system.states <= 3:
+            if straight:
                 for node, weight in ((0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
                     slope, total, _ = stage(node, weight, slope, total)
             else:  # a loop compiles sooner
@@ -102,7 +103,7 @@ class MomentODE(SteppedMethod):
             z = frozen(h) * speed
             return total, error + jnp.where(z > limit, jnp.inf, jnp.nan_to_num(z) ** 5 / 120)
 
-        moments, error = repeat(steps, step, (moments, jnp.zeros(())), system.reverse)
+        moments, error = repeat(steps, step, (moments, jnp.zeros(())), system.reverse, straight)
         indefinite = all_finite(moments) & ~is_covariance(dense(moments.cov), slack=1e-3)
         cause = jnp.where((error > _TOTAL_ERROR) | indefinite, Cause.STEP_TOO_LONG, 0)
         return Prediction(moments, steps, cause=cause)

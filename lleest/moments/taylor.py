@@ -7,7 +7,7 @@ With c_i = g_i + B_i D + b_i s, the equations are
 They are centred, so no digit is lost when the mean is large against the spread.
 """
 
-from math import comb, factorial
+from math import factorial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -43,14 +43,14 @@ def covariance_rate(
 
 def straight_series(sde: Linearization, cov: Tensor) -> tuple[Tensor, Tensor]:
     """(D, V) from straight-line code: the fastest form for one or two states."""
-    noise = [sde.g]  # the derivatives of c at s = 0
+    noise = [sde.g]  # the Taylor coefficients of c
     shift_rate, cov_rate = sde.f, cov
     shift = sde.f * 0
     for k in range(_STRAIGHT_TERMS):
         cov_rate = covariance_rate(sde, cov_rate, _product_derivative(noise, k))
         weight = 1 / factorial(k + 1)
         shift, cov = shift + shift_rate * weight, cov + cov_rate * weight
-        noise.append(sde.g * 0 if sde.B is None else sde.B @ shift_rate)
+        noise.append(sde.g * 0 if sde.B is None else sde.B @ (shift_rate * weight))
         shift_rate = sde.A @ shift_rate
         if k == 0 and sde.a is not None:
             noise[-1], shift_rate = noise[-1] + sde.b, shift_rate + sde.a
@@ -58,14 +58,14 @@ def straight_series(sde: Linearization, cov: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _product_derivative(noise: list[Tensor], k: int) -> Tensor:
-    """The k-th derivative of c c', by Leibniz's rule with its mirrored terms paired."""
+    """The k-th derivative of c c', from Cauchy's product with its mirrored terms paired."""
 
     def product(j: int) -> Tensor:
         return noise[j][:, :, None] * noise[k - j][:, None, :]
 
-    pairs = sum((product(j) * comb(k, j) for j in range((k + 1) // 2)), product(0) * 0)
+    pairs = sum((product(j) for j in range((k + 1) // 2)), product(0) * 0)
     total = pairs + pairs.mT
-    return total + product(k // 2) * comb(k, k // 2) if k % 2 == 0 else total
+    return (total + product(k // 2) if k % 2 == 0 else total) * factorial(k)
 
 
 class Lifted(NamedTuple):

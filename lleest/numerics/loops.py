@@ -6,8 +6,13 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Int
+
+from lleest.numerics.scalar_loop import scalar_loop
+from lleest.numerics.scalar_program import scalar_program
 
 State = TypeVar("State")
 
@@ -27,11 +32,19 @@ def batch_max(value: Int[Array, ""]) -> Int[Array, ""]:
 
 @batch_max.def_vmap
 def _batch_max_rule(size: int, batched: Any, values: Int[Array, " n"]) -> tuple[Array, bool]:
-    return batch_max(jnp.max(values, initial=0)), False
+    return batch_max(values.max(initial=np.zeros((), values.dtype))), False
+
+
+def select(condition: Bool[Array, ""], if_true: State, if_false: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def repeat(
-    count: Int[Array, ""] | int, body: Callable[[Array, State], State], state: State, reverse: bool
+    count: Int[Array, ""] | int,
+    body: Callable[[Array, State], State],
+    state: State,
+    reverse: bool,
+    fuse: bool = False,
 ) -> State:
     """Apply `body(i, state)` for i below `count`."""
     return while_loop(
@@ -39,6 +52,7 @@ def repeat(
         lambda carry: (carry[0] + 1, body(*carry)),
         (jnp.zeros((), jnp.int32), state),
         reverse,
+        fuse,
     )[1]
 
 
@@ -56,7 +70,7 @@ def scan(body: Callable[[State, Any], Any], state: State, rows: Any, reverse: bo
     def row(state: State, fields: Any) -> Any:
         moved, output = body(state, fields[0])
         # Holding the state before the last row makes each copy repeat that row exactly.
-        return jax.tree.map(lambda a, b: jnp.where(fields[1], a, b), moved, state), output
+        return select(fields[1], moved, state), output
 
     blocked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.minimum(index, length - 1)], rows)
     block = jax.checkpoint(lambda state, fields: lax.scan(row, state, fields))
@@ -68,9 +82,13 @@ def while_loop(
     keep_going: Callable[[State], Bool[Array, ""]],
     body: Callable[[State], State],
     state: State,
-    reverse: bool,
+    reverse: bool = False,
+    fuse: bool = False,
 ) -> State:
-    """`lax.while_loop`, which has forward derivatives; with `reverse`, reverse ones instead."""
+    """`lax.while_loop`, which has forward derivatives; with `reverse`, reverse ones instead.
+
+    `fuse` is for a long body on a few scalars, which then runs as one kernel where it can.
+    """
     leaves, structure = jax.tree.flatten(state)
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
 
@@ -82,9 +100,21 @@ def while_loop(
         return [jnp.asarray(after, before.dtype) for after, before in zip(new, old, strict=True)]
 
     if not reverse:
-        return jax.tree.unflatten(structure, lax.while_loop(flat_test, flat_body, leaves))
+        loop = _fused_loop if fuse else lax.while_loop
+        return jax.tree.unflatten(structure, loop(flat_test, flat_body, leaves))
     test, step = (eqx.filter_closure_convert(f, leaves) for f in (flat_test, flat_body))
     return jax.tree.unflatten(structure, _reversible((step, leaves), test))
+
+
+def _fused_loop(test: Callable[..., Array], body: Callable[..., Any], state: list[Array]) -> Any:
+    def flagged(state: list[Array]) -> list[Array]:
+        return [*state, test(state)]
+
+    start = flagged(state)
+    traced = jax.make_jaxpr(lambda state: flagged(body(state[:-1])))(start)
+    if (program := scalar_program(traced)) is not None:
+        return scalar_loop(*program, start)[:-1]
+    return lax.while_loop(test, lambda state: jaxpr_as_fun(traced)(*state, start[-1])[:-1], state)
 
 
 @eqx.filter_custom_vjp

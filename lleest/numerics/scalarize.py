@@ -31,7 +31,7 @@ _MAX_OPERATIONS = 600
 _MAX_TRACED_SIZE = 64
 _MAX_ARRAY_SIZE = 20_000
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos cosh
     digamma div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p
     logistic lt max min ne neg not or pow rem round rsqrt select_n sign sin sinh sqrt square
@@ -110,11 +110,11 @@ class _Interpreter:
         name, params = equation.primitive.name, equation.params
         if name == "jit":
             return self.run(params["jaxpr"], boxes)
-        if not all(_is_plain(atom.aval) for atom in (*equation.invars, *equation.outvars)):
+        if not all(is_plain(atom.aval) for atom in (*equation.invars, *equation.outvars)):
             raise _TooLargeError
         if name in _FOLDING:
             return [self.entrywise(_FOLDING[name], *boxes)]
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             return [self.entrywise(lambda *entries: _elementwise(equation, entries), *boxes)]
         if name == "reduce_sum":
             return [sum_entries(boxes[0], params["axes"])]
@@ -155,7 +155,7 @@ class _Interpreter:
         return sum_entries(products, shared[batch:])
 
 
-def _is_plain(aval: Any) -> bool:
+def is_plain(aval: Any) -> bool:
     dtype = getattr(aval, "dtype", None)
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 

@@ -1,5 +1,6 @@
 """XLA keeps one CPU core busy with a loop of small operations, so chunks go to threads."""
 
+import functools
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -27,8 +28,9 @@ def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: in
 
     if min(threads, len(items)) < 2:
         return [configured(item) for item in items]
-    pool = ThreadPoolExecutor(min(threads, len(items)))
-    try:
-        return list(pool.map(configured, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(_pool(threads).map(configured, items))  # an interruption cancels what is queued
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "lleest")
