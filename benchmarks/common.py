@@ -23,12 +23,15 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def best_time(work: Callable[[], Any], seconds: float = 2.0) -> float:
-    """The fastest of as many warm runs as fit in `seconds`, and of at least two."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times) < seconds:
-        times.append(timed(work)[1])
-    return min(times)
+def best_times(*sides: Callable[[], Any], rounds: int = 4, seconds: float = 0.4) -> list[float]:
+    """Each side's fastest warm run. They take turns, so that a busy spell slows them alike."""
+    times: list[list[float]] = [[] for _ in sides]
+    for _ in range(rounds):
+        for work, found in zip(sides, times, strict=True):
+            end = time.perf_counter() + seconds
+            while time.perf_counter() < end:
+                found.append(timed(work)[1])
+    return [min(found) for found in times]
 
 
 def markdown(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import lleest
-from benchmarks.common import best_time, machine, markdown, timed
+from benchmarks.common import best_times, machine, markdown, timed
 from lleest import LL, Data, MomentODE, examples
 
 VDP, OU = examples.van_der_pol_frequency, examples.ornstein_uhlenbeck
@@ -19,12 +19,13 @@ VDP, OU = examples.van_der_pol_frequency, examples.ornstein_uhlenbeck
 def growth() -> str:
     batch = lleest.simulate(VDP.model, 0.5 * np.arange(300), VDP.params, key=0, count=100, steps=64)
 
-    def seconds(rows: int = 30, steps: int = 32, series: int = 100) -> float:
+    def work(rows: int = 30, steps: int = 32, series: int = 100) -> Callable[[], np.ndarray]:
         data = Data(batch.times[:rows], np.tile(batch.values[:, :rows], (series // 100, 1, 1)))
-        return best_time(lambda: lleest.loglik(VDP.model, data, VDP.params, method=LL(steps)), 3)
+        return lambda: lleest.loglik(VDP.model, data, VDP.params, method=LL(steps))
 
-    base, larger = seconds(), {"rows": 300, "steps": 320, "series": 1000}
-    rows = [[name, f"{seconds(**{name: size}) / base:.1f}"] for name, size in larger.items()]
+    larger = {"rows": 300, "steps": 320, "series": 1000}
+    base, *times = best_times(work(), *(work(**{name: size}) for name, size in larger.items()))
+    rows = [[name, f"{seconds / base:.1f}"] for name, seconds in zip(larger, times, strict=True)]
     return markdown(["ten times the", "times the time"], rows)
 
 

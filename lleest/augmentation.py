@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from lleest.binding import bind
 from lleest.model import Inherited, Model, check_model
 from lleest.numerics.dependence import degree
-from lleest.system import Inputs, Scalar, System, bind
+from lleest.system import Inputs, Scalar, System
 
 
 def augment(model: Model) -> Model:

@@ -1,7 +1,11 @@
 """Validation shared by the things a user states."""
 
+import contextlib
 import numbers
 import statistics
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -9,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lleest.numerics.precision import has_tracer
+
+_PACKAGE = Path(__file__).parent
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -72,6 +78,36 @@ def random_key(key: Any) -> Any:
     if shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)
     raise ValueError(f"key: got {key!r}, wanted an integer or one JAX key")
+
+
+@contextlib.contextmanager
+def user_code(name: str, signature: str, known: str = "") -> Iterator[None]:
+    """Turn what goes wrong in tracing a user's function into one sentence, with its line."""
+    try:
+        yield
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        errors, cause = jax.errors, error.__cause__ or error  # NumPy wraps what a tracer raises
+        conversions = errors.TracerArrayConversionError, errors.ConcretizationTypeError
+        if isinstance(error, errors.TracerBoolConversionError):
+            problem = "it uses a Python `if`, `min` or `max` on a traced value; use jax.numpy.where"
+        elif isinstance(error, errors.TracerIntegerConversionError):
+            problem = "it uses a traced value as a Python index or count; index a jax.numpy array"
+        elif isinstance(error, conversions) or isinstance(cause, conversions):
+            problem = "it passes a traced value to numpy, scipy or math; use jax.numpy instead"
+        elif isinstance(error, KeyError):
+            problem = f"it reads the unknown name {error}" + f"; {known}" * bool(known)
+        else:
+            problem = f"calling it with {signature} failed: {type(error).__name__}: {error}"
+        raise ValueError(f"{name}: {problem}{_line_of(error)}") from None
+
+
+def _line_of(error: Exception) -> str:
+    libraries = {"site-packages", "dist-packages", "contextlib.py"}
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if not libraries & set(path.parts) and _PACKAGE not in path.parents:
+            return f" ({path.name}, line {frame.lineno}: {frame.line})"
+    return ""
 
 
 def first_position(mask: np.ndarray, axes: tuple[str, ...]) -> str:

@@ -176,6 +176,14 @@ def _shaped_inputs(inputs: Any, rows_shape: tuple[int, ...]) -> dict[str, Any]:
     return shaped
 
 
+def count_series(data: Any) -> int:
+    if isinstance(data, Data):
+        return len(data.values) if data.is_batch else 1
+    if not isinstance(data, list | tuple) or not data or not all(isinstance(d, Data) for d in data):
+        raise ValueError(f"data: got {type(data).__name__}, wanted a Data or a list of them")
+    return len(data)
+
+
 def members_of(data: Data | Sequence[Data]) -> list[Data]:
     """The single series in a series, a batch or a list."""
     if not isinstance(data, Data):

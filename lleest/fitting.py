@@ -1,4 +1,4 @@
-"""`fit` and `fit_batch`."""
+"""`fit`, `fit_batch` and `profile`."""
 
 import dataclasses
 import functools
@@ -12,16 +12,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lleest.checks import one_of, whole_number
-from lleest.data import Data
+from lleest.data import Data, count_series
 from lleest.estimation.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
-from lleest.estimation.objective import (
-    Objective,
-    concatenated,
-    take,
-)
+from lleest.estimation.objective import Objective, concatenated, take
 from lleest.estimation.problem import Problem, Structure
 from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Plan, estimate
@@ -30,13 +26,12 @@ from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.covariance import KINDS, covariance_of
 from lleest.inference.profiles import Profile
 from lleest.inference.result import Fit
-from lleest.model import Model, output_names
+from lleest.model import Model, check_model, output_names
 from lleest.moments.adaptive import AdaptiveLL
 from lleest.moments.base import Method
 from lleest.moments.ll import LL
 from lleest.moments.stepped import SteppedMethod
 from lleest.numerics.precision import under_transformation
-from lleest.series import to_series
 from lleest.status import Cause
 
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
@@ -163,8 +158,10 @@ def _fit(
 ) -> Fit:
     if under_transformation():
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
-    count = to_series(model, data).count
-    problem = Problem(model, data, free_parameters(params, count), pooled)
+    check_model(model)
+    problem = Problem(
+        model, data, free_parameters(params, count_series(data)), pooled, rounded=pooled
+    )
     if not pooled and any(problem.parameters.layout.per_series):
         raise ValueError(
             "params: per_series is for fit; in fit_batch every parameter is already so"
@@ -187,7 +184,8 @@ def _fit(
         arrays = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
     if exact:
         arrays["discretization_error"][:] = 0
-    linearised = isinstance(method, LL | AdaptiveLL) and not structure.linear_in_state
+    random = structure.noises > 0 or objective.series.prior_share is not None
+    linearised = isinstance(method, LL | AdaptiveLL) and random and not structure.linear_in_state
     arrays["linearised"] = np.full(len(arrays["theta"]), linearised)
     arrays = take(arrays, 0) if pooled else arrays
     steps = arrays.pop("steps")

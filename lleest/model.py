@@ -123,9 +123,12 @@ def state_names(model: Model, count: int) -> tuple[str, ...]:
     return model.states or tuple(f"x{i}" for i in range(count))
 
 
+def stated_outputs(model: Model) -> tuple[str, ...] | None:
+    return model.outputs or (model.states if model.observe is None else None)
+
+
 def output_names(model: Model, channels: int) -> tuple[str, ...]:
-    named = model.outputs or (model.states if model.observe is None else None)
-    return named or tuple(f"y{i}" for i in range(channels))
+    return stated_outputs(model) or tuple(f"y{i}" for i in range(channels))
 
 
 def _names(argument: str, names: Sequence[str] | None) -> tuple[str, ...] | None:

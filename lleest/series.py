@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from lleest.data import Data
+from lleest.data import Data, count_series
 from lleest.model import Model, check_model
 from lleest.numerics.precision import AnyArray, has_tracer
 from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
@@ -28,6 +28,8 @@ class Series:
         own: the values of per-series parameters, flattened, by their place among the leaves.
         typical_gap: if given, it replaces the one found from `gaps`.
         even: all gaps are known to be equal.
+        prior_share: the share of the initial covariance that is of ordinary size: 1 unless it is
+            known to be vague, and None if it cannot be.
     """
 
     times: Float[AnyArray, "*n M"]
@@ -39,6 +41,7 @@ class Series:
     own: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
     typical_gap: Float[Array, ""] | None = None
     even: bool = dataclasses.field(default=False, metadata={"static": True})
+    prior_share: float | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def is_batch(self) -> bool:
@@ -65,6 +68,12 @@ class Series:
         even = gaps.shape[-1] >= 500 and bool(np.ptp(gaps) <= 1e-9 * gaps.min())
         return dataclasses.replace(self, even=even)
 
+    def with_rounded_length(self) -> "Series":
+        """Padded by up to a quarter, so that series of similar lengths share compiled code."""
+        rows = self.values.shape[-2]
+        unit = max(16, 1 << max(rows.bit_length() - 3, 0))
+        return _padded(self, -(-rows // unit) * unit, np)
+
     def as_batch(self) -> "Series":
         return self if self.is_batch else dataclasses.replace(self, values=self.values[None])
 
@@ -74,11 +83,32 @@ class Series:
 
 def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
     check_model(model)
+    series = _stacked(model, data)
+    return dataclasses.replace(series, prior_share=_prior_share(model, series))
+
+
+def _prior_share(model: Model, series: Series) -> float | None:
+    """A power of 1e-4 that brings the initial variances down to the noise, if they dwarf it."""
+    prior, noise = (
+        x if isinstance(x, np.ndarray) else None for x in (model.initial_cov, model.noise_cov)
+    )
+    if isinstance(model.initial_cov, str) or (prior is not None and not prior.any()):
+        return None
+    if prior is None:
+        return 1.0
+    small = np.zeros(0) if noise is None else noise.diagonal() if noise.ndim == 2 else noise
+    if not small.any() and not has_tracer(series.values):  # guess it from the first changes
+        first = np.asarray(series.values).reshape(-1, series.channels)[:100]
+        changes = np.concatenate([np.diff(column[~np.isnan(column)]) for column in first.T])
+        small = 1e-3 * np.median(changes**2, keepdims=True) if changes.size else small
+    digits = np.log10(prior.max()) - np.log10(small[small > 0].min() if small.any() else 1e-3)
+    return 10.0 ** (-4 * int(digits // 4)) if digits >= 8 else 1.0
+
+
+def _stacked(model: Model, data: Data | Sequence[Data]) -> Series:
     if isinstance(data, Data):
         return _from_data(model, data)
-    if not isinstance(data, list | tuple) or not data or not all(isinstance(d, Data) for d in data):
-        raise ValueError(f"data: got {type(data).__name__}, wanted a Data or a list of them")
-    members = [_from_data(model, member) for member in data]
+    members = [_from_data(model, data[i]) for i in range(count_series(data))]
     for i, member in enumerate(members):
         if member.is_batch:
             raise ValueError(f"data[{i}]: got a batch, wanted one series in each entry of a list")
@@ -122,12 +152,17 @@ def _from_data(model: Model, data: Data) -> Series:
 
 
 def _padded(series: Series, rows: int, xp: Any) -> Series:
-    extra = (0, rows - len(series.times))
-    return Series(
-        times=xp.pad(series.times, extra, mode="edge"),
-        gaps=xp.pad(series.gaps, extra),
-        present=np.pad(series.present, extra),
-        values=xp.pad(series.values, (extra, (0, 0)), constant_values=np.nan),
-        inputs={name: xp.pad(u, extra, mode="edge") for name, u in series.inputs.items()},
-        interpolated=series.interpolated,
+    extra = (0, rows - series.times.shape[-1])
+
+    def pad(column: Any, xp: Any = xp, mode: str = "constant") -> Any:
+        return xp.pad(column, [(0, 0)] * (column.ndim - 1) + [extra], mode=mode)
+
+    widths = [(0, 0)] * series.is_batch + [extra, (0, 0)]
+    return dataclasses.replace(
+        series,
+        times=pad(series.times, mode="edge"),
+        gaps=pad(series.gaps),
+        present=pad(series.present, np),
+        values=xp.pad(series.values, widths, constant_values=np.nan),
+        inputs={name: pad(u, mode="edge") for name, u in series.inputs.items()},
     )

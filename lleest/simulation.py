@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from lleest.binding import bind
 from lleest.checks import one_of, random_key, real_array, whole_number
 from lleest.data import Data
 from lleest.filtering.scan import first_failure
@@ -18,15 +19,16 @@ from lleest.moments.base import Gap, Moments, gaps_of, traced_settings
 from lleest.moments.initial import initial_moments
 from lleest.moments.ll import LL, ll_steps
 from lleest.moments.stepped import typical_gaps_in
+from lleest.numerics.compilation import compiled
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.loops import repeat
-from lleest.numerics.precision import compiled, has_tracer, traceable
+from lleest.numerics.precision import has_tracer, traceable
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, as_floats, dense, symmetrized
 from lleest.series import Series, distributed, to_series
 from lleest.status import Cause, Status
-from lleest.system import Scalar, System, bind
+from lleest.system import Scalar, System
 
 _AUTOMATIC = LL()
 _DEFAULT_STEPS = {"ll": 256, "euler": 1024}

@@ -26,9 +26,14 @@ class Cause(IntEnum):
     STEP_LIMIT = 12
     UNRESOLVED = 13
     STEP_TOO_LONG = 14
+    PRECISION_LOST = 15
 
 
 _EXPLANATIONS = {
+    Cause.PRECISION_LOST: (
+        "the variance fell so far from the value before that rounding spoils it",
+        "Make initial_cov smaller: a million times the variance of the data is vague enough.",
+    ),
     Cause.STEP_LIMIT: (
         "the adaptive filter reached max_steps in a gap",
         "Raise max_steps or the tolerances.",
@@ -60,7 +65,8 @@ _EXPLANATIONS = {
     Cause.PREDICTION_FAILED: (
         "the predicted mean or covariance is not finite",
         "The state blew up, or left the domain of a function such as sqrt or log. Take more "
-        "steps, bound the parameters, or transform the state.",
+        "steps, bound the parameters, or transform the state. Where a state reaches zero, write "
+        'sqrt(max(x, 0)) and use MomentODE("gaussian").',
     ),
     Cause.OBSERVATION_FAILED: (
         "observe or its derivative is not finite at the prediction",

@@ -1,6 +1,5 @@
 """A model bound to its parameters: shapes checked, structure known, ready to be traced."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -9,25 +8,20 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.model import Inherited, Model
-from lleest.numerics.dependence import degree
 from lleest.numerics.derivatives import Mode
-from lleest.numerics.precision import with_own_constants
-from lleest.numerics.scalarize import scalarize
-from lleest.numerics.unrolled import Tensor, Unrolled, is_zero
+from lleest.numerics.domains import flat_at_zero
+from lleest.numerics.unrolled import Tensor, Unrolled
 
 Scalar = Float[Array, ""]
 Inputs = dict[str, Scalar]
 
 _MAX_UNROLLED_STATES = 6
 _MAX_UNROLLED_CHANNELS = 8
-_MAX_GUESSED_STATES = 64
 
 
-class _Explicit(eqx.Module):
+class Explicit(eqx.Module):
     """A function with the tracers it closed over made into leaves, as custom derivatives need."""
 
     function: Callable[..., Any] = eqx.field(static=True)
@@ -42,13 +36,15 @@ class System(eqx.Module):
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
         time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
+        affine: drift and observe are affine in the state, and neither noise depends on it.
+        rooted: drift or diffusion take a root of something that changes within a gap.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
         base: for an augmented model, the original, without its parameters.
         mode: which derivatives will be taken.
     """
 
     params: PyTree
-    parts: dict[str, _Explicit]
+    parts: dict[str, Explicit]
     states: int = eqx.field(static=True)
     noises: int = eqx.field(static=True)
     channels: int = eqx.field(static=True)
@@ -58,6 +54,8 @@ class System(eqx.Module):
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
     time_invariant: bool = eqx.field(static=True, default=False)
+    affine: bool = eqx.field(static=True, default=False)
+    rooted: bool = eqx.field(static=True, default=False)
     noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)
     base: "System | None" = None
     mode: Mode = eqx.field(static=True, default=Mode.FAST)
@@ -72,6 +70,10 @@ class System(eqx.Module):
     def diffusion(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, "d m"]:
         value = self._call("diffusion", t, x, u)
         return value if value.ndim == 2 else jnp.diag(value)
+
+    def guarded(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """Its drift or diffusion, with finite derivatives where a root is zero."""
+        return partial(flat_at_zero, function) if self.rooted else function
 
     def observe(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " r"]:
         return self._call("observe", t, x, u)
@@ -114,179 +116,3 @@ class System(eqx.Module):
 
     def for_mode(self, mode: Mode) -> "System":
         return dataclasses.replace(self, mode=mode)
-
-
-def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool) -> System:
-    """Trace `model` at plain `params`, raising ValueError for any mistake in its functions.
-
-    `channels` is that of the data, if there are any; `interpolated` says if inputs move in a gap.
-    """
-    caller = _Caller(model, params)
-    base = None
-    if isinstance(model.initial_mean, Inherited):
-        base = bind(model.initial_mean.base, params, channels, interpolated)
-        base = dataclasses.replace(base, params=None)
-    states = _count_states(caller, channels) if base is None else base.states + base.channels
-    t, x, u = caller.arguments(states)
-    shapes = _checked_shapes(caller, states, channels)
-    parts = {
-        name: caller.explicit(name, *(() if name.startswith("initial") else (t, x, u)))
-        for name in shapes
-    }
-    noises, channels = shapes["diffusion"][-1], shapes["observe"][0]
-    system = System(
-        params, parts, states, noises, channels, model.burn_in, model.student_t, base=base
-    )
-
-    def fields(t: Scalar, x: Array, u: Inputs) -> tuple[Array, Array]:
-        return system.drift(t, x, u), system.diffusion(t, x, u)
-
-    clock = (0, 2) if interpolated else (0,)
-    time_varying = bool(degree(fields, (t, x, u), clock))
-    constant_noise = not degree(system.diffusion, (t, x, u), (0, 1, 2))
-    affine = degree(system.drift, (t, x, u), (1, 2)) <= 1
-    return dataclasses.replace(
-        system,
-        time_invariant=affine and constant_noise and not time_varying,
-        linear=degree(fields, (t, x, u), (1, *clock)) <= 1,
-        multiplicative=bool(degree(system.diffusion, (t, x, u), (1,))),
-        time_varying=time_varying,
-        noise_rows=None if system.unrolled else _noise_rows(system, t, x, u),
-    )
-
-
-class _Caller:
-    """Calls the user's functions in one uniform way, and explains what goes wrong."""
-
-    def __init__(self, model: Model, params: PyTree) -> None:
-        self.model = model
-        self.arrays, self.static = eqx.partition(params, eqx.is_array)
-
-    def arguments(self, states: int) -> tuple[Scalar, Array, Inputs]:
-        zero = jnp.zeros(())
-        return zero, jnp.zeros(states), dict.fromkeys(self.model.inputs, zero)
-
-    def raw(self, name: str, arrays: PyTree, *args: Any) -> Any:
-        given = getattr(self.model, name)
-        if not callable(given):
-            if given is not None:
-                return given
-            return args[1] if name == "observe" else jnp.zeros((len(args[1]), 0))
-        p = eqx.combine(arrays, self.static)
-        if not args:
-            return given(p)
-        t, x, u = args
-        return given(t, x, p, u) if self.model.inputs else given(t, x, p)
-
-    def call(self, name: str, arrays: PyTree, *args: Any) -> Array:
-        try:
-            value = jnp.asarray(self.raw(name, arrays, *args), dtype=float)
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
-            raise ValueError(f"{name}: {self.explain(name, error)}") from error
-        return jnp.atleast_1d(value) if name in ("drift", "diffusion", "observe") else value
-
-    def explain(self, name: str, error: Exception) -> str:
-        errors = jax.errors
-        if isinstance(error, errors.TracerBoolConversionError):
-            return "it uses a Python `if`, `min` or `max` on a traced value; use jax.numpy.where"
-        if isinstance(error, errors.TracerArrayConversionError | errors.ConcretizationTypeError):
-            return "it passes a traced value to numpy or math; use jax.numpy instead"
-        if isinstance(error, KeyError):
-            known = list(self.arrays) if isinstance(self.arrays, dict) else "not a dict"
-            inputs = f" and the inputs are {list(self.model.inputs)}" if self.model.inputs else ""
-            return f"it reads the unknown name {error}; the parameters are {known}{inputs}"
-        signature = "(t, x, p, u)" if self.model.inputs else "(t, x, p)"
-        signature = "(p)" if name.startswith("initial") else signature
-        return f"calling it with {signature} failed: {type(error).__name__}: {error}"
-
-    def shape(self, name: str, *args: Any) -> tuple[int, ...]:
-        return jax.eval_shape(lambda *traced: self.call(name, *traced), self.arrays, *args).shape
-
-    def check_indices(self, name: str, states: int) -> None:
-        """JAX clamps an index past the end in silence; NumPy does not."""
-        t, _, u = self.arguments(states)
-
-        def probe(arrays: PyTree, t: Scalar, u: Inputs) -> None:
-            # Other errors come from the NumPy state, which the function need not accept.
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                try:
-                    self.raw(name, arrays, t, np.ones(states), u)
-                except IndexError as error:
-                    found.append(error)
-
-        found: list[IndexError] = []
-        jax.eval_shape(probe, self.arrays, t, u)
-        if found and "out of bounds" in str(found[0]):
-            raise ValueError(f"{name}: {found[0]}; the model has {states} state(s)")
-
-    def explicit(self, name: str, *args: Any) -> _Explicit:
-        function = with_own_constants(partial(self.call, name), self.arrays, *args)
-        converted = jax.closure_convert(function, self.arrays, *args)
-        return _Explicit(*converted)
-
-
-def _count_states(caller: _Caller, channels: int | None) -> int:
-    model = caller.model
-    stationary = isinstance(model.initial_mean, str)
-    if not stationary and (shape := caller.shape("initial_mean")):
-        return shape[0]
-    if model.states is not None:
-        return len(model.states)
-    if not isinstance(model.initial_cov, str) and (shape := caller.shape("initial_cov")):
-        return shape[0]
-    if model.observe is None and channels is not None:
-        return channels
-    # Nothing states the size, so take the smallest that the functions accept.
-    errors = []
-    for states in range(1, _MAX_GUESSED_STATES + 1):
-        try:
-            _checked_shapes(caller, states, channels)
-        except ValueError as error:
-            errors.append(error)
-        else:
-            return states
-    reasons = "; ".join(dict.fromkeys(str(error) for error in errors[:3]))
-    raise ValueError(f"states: name them, since no number of states fits the model ({reasons})")
-
-
-def _checked_shapes(caller: _Caller, d: int, channels: int | None) -> dict[str, tuple[int, ...]]:
-    model, args = caller.model, caller.arguments(d)
-    shapes = {}
-
-    def require(name: str, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> None:
-        if isinstance(getattr(model, name), str | Inherited):
-            return
-        if name.startswith("initial"):
-            shapes[name] = caller.shape(name)
-        else:
-            shapes[name] = caller.shape(name, *args)
-            caller.check_indices(name, d)
-        if not fits(shapes[name]):
-            raise ValueError(f"{name}: got shape {shapes[name]}, wanted {wanted}")
-
-    require("initial_mean", lambda s: s in ((), (d,)), f"({d},)")
-    require("drift", lambda s: s == (d,), f"({d},), the shape of the state")
-    require("diffusion", lambda s: len(s) <= 2 and s[0] == d, f"({d}, m), or ({d},) if diagonal")
-    require("initial_cov", lambda s: s in ((), (d,), (d, d)), f"(), ({d},) or ({d}, {d})")
-    require("observe", lambda s: len(s) == 1 and s[0] > 0, "(r,)")
-    (r,) = shapes["observe"]
-    if channels is not None and channels != r:
-        source = "observe returns" if model.observe is not None else "observe is omitted, so"
-        raise ValueError(f"values: got {channels} channel(s), wanted {r} ({source} shape ({r},))")
-    require("noise_cov", lambda s: s in ((), (r,), (r, r)), f"(), ({r},) or ({r}, {r})")
-    for argument, names, count in (("states", model.states, d), ("outputs", model.outputs, r)):
-        if names is not None and len(names) != count:
-            raise ValueError(f"{argument}: got {len(names)} name(s), wanted {count}")
-    return shapes
-
-
-def _noise_rows(system: System, *args: Any) -> tuple[tuple[int, ...], ...] | None:
-    rows = []
-
-    def read_zeros(t: Scalar, x: Array, u: Inputs) -> None:
-        matrix = scalarize(lambda x: system.diffusion(t, x, u), Unrolled(x))
-        for column in () if matrix is None else matrix.entries.T:
-            rows.append(tuple(i for i, entry in enumerate(column) if not is_zero(entry)))
-
-    jax.eval_shape(read_zeros, *args)
-    return tuple(rows) if rows and 0 < max(map(len, rows)) < system.states else None

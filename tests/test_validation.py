@@ -1,4 +1,5 @@
 import math
+import traceback
 
 import jax.numpy as jnp
 import numpy as np
@@ -110,3 +111,25 @@ def test_arguments_of_the_wrong_kind():
         lleest.fit(model(burn_in=3), DATA, {"k": 1})
     with pytest.raises(ValueError, match="lower: got shape"):
         Param(1.0, lower=[0, 0])
+
+
+def numpy_moments(t0, t1, mean, cov, p):
+    return np.exp(t0 - t1) * mean, cov
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("drift", lambda: lleest.loglik(model(drift=lambda t, x, p: np.array([-x[0]])), DATA, {})),
+        (
+            "moments",
+            lambda: lleest.loglik(model(), DATA, {"k": 1}, method=lleest.Exact(numpy_moments)),
+        ),
+        ("prior", lambda: lleest.fit(model(), DATA, {"k": Param(1, prior=lambda k: math.log(k))})),
+    ],
+)
+def test_numpy_in_any_function_gives_one_sentence_with_its_line(name, call):
+    message = rf"{name}: .* use jax.numpy instead \(test_validation.py, line"
+    with pytest.raises(ValueError, match=message) as caught:
+        call()
+    assert "Tracer" not in "".join(traceback.format_exception(caught.value))

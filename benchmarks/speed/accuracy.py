@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import lleest
-from benchmarks.common import best_time
+from benchmarks.common import best_times
 from benchmarks.speed import peer
 from benchmarks.speed.problems import TRUTH, VAN_DER_POL
 from benchmarks.speed.rows import example3
@@ -35,7 +35,7 @@ def save_plot(path: Path) -> None:
     axes = figure.subplots()
     for label, calls in curves.items():
         errors = [np.nanmedian(np.abs(call() - limit)) for call in calls.values()]
-        times = [1e3 * best_time(call, 0.3) for call in calls.values()]
+        times = 1e3 * np.array(best_times(*calls.values(), seconds=0.1))
         axes.loglog(times, errors, "o-", label=label)
         for steps, *point in zip(calls, times, errors, strict=True):
             axes.annotate(steps, point, xytext=(5, 3), textcoords="offset points", fontsize=8)

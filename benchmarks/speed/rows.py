@@ -13,7 +13,7 @@ import numpy as np
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import lleest
-from benchmarks.common import best_time, timed
+from benchmarks.common import best_times
 from benchmarks.speed import problems
 from lleest import LL, Data, Model, MomentODE, Param, examples
 from tests.oracles import block_loglik
@@ -54,7 +54,7 @@ def kernel() -> Iterator[Row]:
     for work, *sides, target in cases:
         calls = [functools.partial(side, params, values) for side in sides]
         _agree(*(call() for call in calls), rtol=1e-8)
-        yield Row(work, "block-matrix `expm`", *map(best_time, calls), target)
+        yield Row(work, "block-matrix `expm`", *best_times(*calls, rounds=2, seconds=1), target)
 
 
 def _equal_accuracy(model: Model, data: Data, params: dict, peer_values: np.ndarray) -> MomentODE:
@@ -79,15 +79,16 @@ def _gradients(
     ours = functools.partial(
         _summed_with_gradient(_ours(model, data.times, method)), params, data.values
     )
-    times = []
+    modes = []
     for forward in (True, False):
         value = peer.loglik(model, data.times, peer_steps, forward)
         if data.is_batch:
             value = lambda p, z, one=value: jax.vmap(one, (None, 0))(p, z).sum()  # noqa: E731
         theirs = functools.partial(jax.jit(peer.with_gradient(value, forward)), params, data.values)
         _agree(ours(), theirs(), rtol=2e-2, atol=2e-2)
-        times.append(best_time(theirs, 1))
-    return best_time(ours, 1), min(times)
+        modes.append(theirs)
+    our_time, *their_times = best_times(ours, *modes)
+    return our_time, min(their_times)
 
 
 @functools.cache
@@ -124,17 +125,17 @@ def fits() -> Iterator[Row]:
             peer.loglik(model, data.times, PEER_STEPS, False)
         ),
     }
-    times = {}
+    sides = {}
     for name, fitter in fitters.items():
-        theirs = functools.partial(
+        theirs = sides[name] = functools.partial(
             fitter, np.array([start["alpha"], np.log(start["sigma"].value)]), data.values
         )
         same = np.mean(np.abs(theirs() - expected).max(1) < 0.01)
-        times[name] = best_time(theirs, 1)
-        print(f"{name}: {times[name]:.2f} s, and {same:.0%} of its fits equal lleest's.")
+        print(f"{name}: {same:.0%} of its fits equal lleest's.")
         assert same >= 0.9
-    best = min(times, key=times.get)
-    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", best_time(ours), times[best], 25)
+    our_time, *their_times = best_times(ours, *sides.values())
+    their_time, best = min(zip(their_times, sides, strict=True))
+    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", our_time, their_time, 25)
 
 
 def first_fit() -> Iterator[Row]:
@@ -143,13 +144,17 @@ def first_fit() -> Iterator[Row]:
         path = str(Path(folder) / "values.npy")
         np.save(path, data.values[0])
 
-        def run(side: str, steps: int) -> tuple[float, float]:
-            command = [sys.executable, "-m", "benchmarks.speed.first_fit", side, path, str(steps)]
-            return timed(lambda: float(subprocess.check_output(command).split()[-1]))
+        alphas = {}
 
-        (alpha, ours), (peer_alpha, theirs) = run("lleest", method.steps), run("peer", PEER_STEPS)
-    _agree(alpha, peer_alpha, atol=0.01)
-    yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", ours, theirs, 3)
+        def run(side: str, steps: int) -> None:
+            command = [sys.executable, "-m", "benchmarks.speed.first_fit", side, path, str(steps)]
+            alphas[side] = float(subprocess.check_output(command).split()[-1])
+
+        times = best_times(
+            lambda: run("lleest", method.steps), lambda: run("peer", PEER_STEPS), rounds=2
+        )
+    _agree(alphas["lleest"], alphas["peer"], atol=0.01)
+    yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", *times, 3)
 
 
 def linear() -> Iterator[Row]:
@@ -176,7 +181,7 @@ def linear() -> Iterator[Row]:
 
     _agree(ours(), theirs(), rtol=0, atol=0.01)
     work = "linear model, 10,000 rows, complete fit, warm"
-    yield Row(work, "statsmodels SARIMAX", best_time(ours), best_time(theirs), 3)
+    yield Row(work, "statsmodels SARIMAX", *best_times(ours, theirs), 3)
 
 
 def lorenz() -> Iterator[Row]:

@@ -12,7 +12,7 @@ from lleest import LL, AdaptiveLL, Data, Fit, Model, MomentODE, MonteCarlo
 from lleest.checks import whole_number
 from lleest.cli import output
 from lleest.data import members_of
-from lleest.inference.result import OneSeries
+from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
 from lleest.io.saved import to_bytes
 

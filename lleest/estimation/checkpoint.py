@@ -55,7 +55,7 @@ class Checkpoint:
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             arrays = compute()  # absent, or damaged: the archive holds checksums
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **arrays)
+        np.savez(buffer, **arrays)  # type: ignore[arg-type]
         write_atomically({path: buffer.getvalue()})
         return arrays
 
@@ -66,7 +66,7 @@ def _same(ours: Any, theirs: Any) -> bool:
     return bool(ours == theirs)
 
 
-def digest(tree: Any) -> str:
+def _digest(tree: Any) -> str:
     total = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         array = np.asarray(leaf)
@@ -87,10 +87,10 @@ def _fingerprint(objective: Objective, plan: Plan) -> dict[str, Any]:
     series = objective.series
     return {
         "the format version": _VERSION,
-        "the data": digest((series, series.interpolated)),
-        "params": digest((parameters.layout.template, parameters.bounds, parameters.names)),
-        "method": digest((repr(objective.method), objective.method)),
-        "starts": digest(plan.starts),
+        "the data": _digest((series, series.interpolated)),
+        "params": _digest((parameters.layout.template, parameters.bounds, parameters.names)),
+        "method": _digest((repr(objective.method), objective.method)),
+        "starts": _digest(plan.starts),
         "max_iterations": plan.optimizer.max_iterations,
         "the kind of optimizer": plan.optimizer.name,
         "optimizer": _updates_of(plan.optimizer.choice),

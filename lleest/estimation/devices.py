@@ -13,7 +13,7 @@ from lleest.estimation.evaluation import Evaluation, evaluate_chunk
 from lleest.estimation.layout import Layout
 from lleest.model import Model
 from lleest.moments.base import Method
-from lleest.numerics.precision import compiled
+from lleest.numerics.compilation import compiled
 from lleest.series import Series
 
 

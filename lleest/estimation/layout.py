@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from lleest.checks import user_code
 from lleest.estimation.bounds import Bounds
 from lleest.parameters import (
     Param,
@@ -71,7 +72,10 @@ class Layout(eqx.Module):
     def log_prior(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
         leaves = jax.tree.leaves(self.tree(theta))
         pairs = zip(self.priors, leaves, strict=True)
-        return sum((jnp.sum(prior(x)) for prior, x in pairs if prior is not None), jnp.zeros(()))
+        with user_code("prior", "the parameter's value"):
+            return sum(
+                (jnp.sum(prior(x)) for prior, x in pairs if prior is not None), jnp.zeros(())
+            )
 
 
 class FreeParameters(NamedTuple):

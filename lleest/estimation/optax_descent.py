@@ -20,7 +20,7 @@ from lleest.estimation.objective import Objective, concatenated, put, take, usab
 from lleest.filtering.likelihood import batch_loglik
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
-from lleest.numerics.precision import compiled
+from lleest.numerics.compilation import compiled
 from lleest.parameters import of_one_series
 from lleest.series import Series, with_own_values
 

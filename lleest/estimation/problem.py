@@ -3,29 +3,31 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from lleest.binding import bind
 from lleest.data import Data
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
+from lleest.numerics.compilation import compiled
 from lleest.numerics.dependence import degree
-from lleest.numerics.precision import compiled
 from lleest.series import Series, to_series, with_own_values
-from lleest.system import bind
 
 _CHUNK_BYTES = 2**28
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 64, 4096
 
 
-class Structure(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Structure:
     states: int
+    noises: int
     linear: bool
     linear_in_state: bool  # so LL converges to the exact moments
 
@@ -36,7 +38,7 @@ def _structure(model: Model, params: PyTree, channels: int, interpolated: bool) 
     args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
     functions = system.drift, system.diffusion, system.observe
     affine = all(degree(function, args, on=(1,)) <= 1 for function in functions)
-    return Structure(system.states, system.linear, affine)
+    return Structure(system.states, system.noises, system.linear, affine)
 
 
 def chunk_width(series: Series, parameters: int, states: int, lanes: int, paths: int = 1) -> int:
@@ -63,6 +65,7 @@ class Problem:
     data: Data | Sequence[Data]
     parameters: FreeParameters
     pooled: bool
+    rounded: bool = False  # its length, so that a loop over series compiles only a few times
 
     def required_model(self) -> Model:
         if self.model is None:
@@ -74,6 +77,7 @@ class Problem:
         layout = self.parameters.layout
         fixed = [own and not free for own, free in zip(layout.per_series, layout.free, strict=True)]
         series = to_series(self.required_model(), self.data).as_batch().noting_even_gaps()
+        series = series.with_rounded_length() if self.rounded else series
         return with_own_values(series, layout.template, fixed)
 
     @functools.cached_property

@@ -10,17 +10,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from lleest.binding import bind
 from lleest.data import Data
 from lleest.filtering.scan import run_filter
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.moments.ll import LL
+from lleest.numerics.compilation import compiled
 from lleest.numerics.derivatives import Mode, differentiable
-from lleest.numerics.precision import AnyArray, compiled, traceable
+from lleest.numerics.precision import AnyArray, traceable
 from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
 from lleest.series import Series, distributed, to_series
 from lleest.status import Status
-from lleest.system import System, bind
+from lleest.system import System
 
 
 class FilterResult(eqx.Module):
@@ -94,6 +96,7 @@ def series_filter(system: System, series: Series, method: Method) -> FilterResul
         blank = 0 if name.endswith("steps") else jnp.nan
         return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
 
+    rows["innovations"] = series.values - rows["predicted_observations"]
     rows["standardized_innovations"] = innovations.standardized()
     rows = {name: until_failure(name, values) for name, values in rows.items()}
     return FilterResult(**rows, loglik=innovations.loglik(system.student_t), status=status)

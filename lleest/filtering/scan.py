@@ -1,6 +1,7 @@
 """One pass of the filter over one series."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.filtering.robust import log_density
 from lleest.filtering.update import Update, update
+from lleest.filtering.vague import Pass, noting_lost_digits, with_vague_start
 from lleest.moments.base import Method, Moments, Pilot, gaps_of
 from lleest.moments.initial import initial_moments
 from lleest.moments.measurement import Measurement
@@ -18,6 +20,8 @@ from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.series import Series
 from lleest.status import Cause, Status
 from lleest.system import Inputs, Scalar, System
+
+Rows = dict[str, Array]
 
 
 class Innovations(NamedTuple):
@@ -43,17 +47,24 @@ def planned_steps(system: System, series: Series, method: Method) -> Int[Array, 
 
 
 def run_filter(
-    system: System, series: Series, method: Method, record: bool = False, anchor: PyTree = None
-) -> tuple[Innovations, dict[str, Array]]:
+    system: System,
+    series: Series,
+    method: Method,
+    record: bool = False,
+    anchor: PyTree = None,
+    smoother: Callable[[Rows], Rows] | None = None,
+) -> tuple[Innovations, Rows]:
     """The innovations and, with `record`, the moments of every row.
 
     An adaptive method chooses its steps at the parameters `anchor`: by default the system's own.
+    A `smoother` adds to what is recorded.
     """
     system = system.for_series(series.own)
     gaps, steps = gaps_of(series), planned_steps(system, series, method)
     scored = jnp.arange(len(series.times)) >= system.burn_in
     if series.even:
-        typical = jax.tree.map(lambda field: field[1], gaps)._replace(length=gaps.length[1:].mean())
+        length = gaps.length.sum() / gaps.active.sum()
+        typical = jax.tree.map(lambda field: field[1], gaps)._replace(length=length)
         method = method.for_equal_gaps(system, typical)
     params = system.params if anchor is None else anchor
     guide = frozen(dataclasses.replace(system, params=params).for_series(series.own)).for_mode(
@@ -80,7 +91,6 @@ def run_filter(
                 "filtered_mean": dense(result.moments.mean),
                 "filtered_cov": dense(result.moments.cov),
                 "predicted_observations": dense(measurement.expected),
-                "innovations": observation[2] - dense(measurement.expected),
                 "innovation_cov": measurement.covariance(predicted.cov),
                 "accepted_steps": jnp.asarray(prediction.accepted, int),
                 "failed_steps": jnp.asarray(prediction.failed, int),
@@ -90,18 +100,29 @@ def run_filter(
 
     first = series.times[0], {name: column[0] for name, column in series.inputs.items()}
     start, first_cause = initial_moments(system, *first)
+    may_be_vague = system.states > 1 and series.prior_share is not None
+    splits = may_be_vague and system.affine and system.student_t is None
+    share, seen = (splits and series.prior_share) or 1, ~jnp.isnan(series.values)
     piloted = None
     if method.adaptive:
-        piloted = frozen((initial_moments(guide, *first)[0], gaps.length.max()))
-    rows = gaps, steps, (series.times, series.inputs, series.values, scored)
-    errors, variances, causes, recorded = scan(row, (start, piloted), rows, system.reverse)
+        mean, cov = initial_moments(guide, *first)[0]
+        piloted = frozen((Moments(mean, cov * share), gaps.length.max()))
 
-    counted = scored[:, None] & ~jnp.isnan(series.values)
-    status = first_failure(series, first_cause, causes)
-    innovations = Innovations(
-        jnp.where(counted, errors, 0), jnp.where(counted, variances, 1), counted, status
+    def run(start: Moments) -> Pass:
+        rows = gaps, steps, (series.times, series.inputs, series.values, scored)
+        result = Pass(*scan(row, (start, piloted), rows, system.reverse))
+        if smoother is not None:
+            result.recorded.update(smoother(result.recorded))
+        return noting_lost_digits(result, seen) if may_be_vague else result
+
+    result = run(start) if share == 1 else with_vague_start(run, system, start, share)
+    counted = scored[:, None] & seen
+    errors, variances = (
+        jnp.where(counted, result.errors, 0),
+        jnp.where(counted, result.variances, 1),
     )
-    return innovations, recorded
+    status = first_failure(series, first_cause, result.causes)
+    return Innovations(errors, variances, counted, status), result.recorded
 
 
 def _observe(

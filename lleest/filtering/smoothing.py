@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from lleest.checks import real_array
 from lleest.data import Data
 from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
-from lleest.filtering.scan import planned_steps, run_filter
+from lleest.filtering.scan import Rows, planned_steps, run_filter
 from lleest.model import Model
 from lleest.moments.base import Gap, Method, as_moments, gaps_of
 from lleest.moments.exact import Exact
@@ -151,7 +152,15 @@ def _series_filtered_signal(system: System, series: Series, method: Method) -> A
 
 def _series_smooth(system: System, series: Series, method: Method) -> SmoothResult:
     system = system.for_series(series.own)
-    innovations, rows = run_filter(system, series, method, record=True)
+    smoother = partial(_backward_pass, system, series, method)
+    innovations, rows = run_filter(system, series, method, record=True, smoother=smoother)
+    means, covs = rows["smoothed_mean"], rows["smoothed_cov"]
+    parts = means, covs, *_signal(system, series, method, means, covs)
+    blanked = [jnp.where(innovations.status.ok, part, jnp.nan) for part in parts]
+    return SmoothResult(series.times, *blanked, status=innovations.status)  # type: ignore[misc,arg-type]
+
+
+def _backward_pass(system: System, series: Series, method: Method, rows: Rows) -> Rows:
     means, covs = rows["filtered_mean"], rows["filtered_cov"]
     gaps = gaps_of(series)
     later = jax.tree.map(lambda field: field[1:], (gaps, planned_steps(system, series, method)))
@@ -176,6 +185,4 @@ def _series_smooth(system: System, series: Series, method: Method) -> SmoothResu
         fields = means[:-1], rows["predicted_mean"][1:], regressions
         _, earlier = jax.lax.scan(back, (means[-1], covs[-1]), fields, reverse=True)
         means, covs = means.at[:-1].set(earlier[0]), covs.at[:-1].set(earlier[1])
-    parts = means, covs, *_signal(system, series, method, means, covs)
-    blanked = [jnp.where(innovations.status.ok, part, jnp.nan) for part in parts]
-    return SmoothResult(series.times, *blanked, status=innovations.status)  # type: ignore[misc,arg-type]
+    return {"smoothed_mean": means, "smoothed_cov": covs}

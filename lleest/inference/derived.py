@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.checks import normal_quantile
+from lleest.checks import normal_quantile, user_code
 from lleest.estimation.layout import Layout
 
 
@@ -28,7 +28,8 @@ def derive(
 ) -> Derived:
     def one(theta: jax.Array, cov: jax.Array) -> Derived:
         def quantity(theta: jax.Array) -> PyTree:
-            return jax.tree.map(lambda x: jnp.asarray(x, float), function(layout.tree(theta)))
+            with user_code("function", "the parameters"):
+                return jax.tree.map(lambda x: jnp.asarray(x, float), function(layout.tree(theta)))
 
         def error(slope: jax.Array) -> jax.Array:
             undefined = ((slope != 0) & jnp.isnan(cov.diagonal())).any(-1)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from lleest.checks import random_key, whole_number
-from lleest.data import Data, members_of
+from lleest.data import Data
 from lleest.estimation.objective import Objective
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.inference import report
@@ -25,7 +25,6 @@ from lleest.inference.residuals import Outcome, channel_tests
 from lleest.inference.summary import Summary
 from lleest.model import Model
 from lleest.numerics.precision import to_numpy
-from lleest.parameters import of_one_series
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -75,7 +74,8 @@ class Fit(Estimates):
         residuals = self._saved_residuals
         if residuals is None:
             with self._objective() as objective:
-                residuals = objective.residuals(np.atleast_2d(self._theta))
+                rows = np.sum(objective.series.present, -1).max()
+                residuals = objective.residuals(np.atleast_2d(self._theta))[:, :rows]
             if isinstance(self.data, Data) and not self.data.is_batch:
                 residuals = residuals[0]
         return residuals
@@ -209,19 +209,3 @@ class Fit(Estimates):
                 if self.method.adaptive
                 else objective
             )
-
-
-class OneSeries:
-    """One series of a single fit, a pooled fit or a batch, with the estimates that apply to it."""
-
-    def __init__(self, fit: Fit, index: int) -> None:
-        members = members_of(fit.data)
-        if not 0 <= index < len(members):
-            raise ValueError(f"index: got {index}, but the fit has {len(members)} series")
-        self.data, self.fit = members[index], fit[index] if fit._is_batch else fit
-        self.params = of_one_series(self.fit.params, fit._parameters.layout.per_series, index)
-        self.method = fit.method.take(index)
-
-    def run(self, function: Callable[..., Any], **options: Any) -> Any:
-        model = self.fit._problem.required_model()
-        return function(model, self.data, self.params, method=self.method, **options)

@@ -6,15 +6,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lleest.io.expressions import Node, parse, suggestion, value_of
+from lleest.io.expressions import ZERO, Node, parse, suggestion, value_of
 from lleest.io.statements import MAX_CHARACTERS, Statements, at, is_differential, parse_statements
 from lleest.model import STATIONARY, Model
-
-_ZERO = Node("number", 0.0)
 
 
 class Source(NamedTuple):
@@ -56,7 +55,7 @@ class _Formula:
             for name, node in self.helpers:
                 values[name] = value_of(node, values)
             stated = {
-                i: value_of(node, values) for i, node in enumerate(self.entries) if node != _ZERO
+                i: value_of(node, values) for i, node in enumerate(self.entries) if node != ZERO
             }
         if len(stated) == len(self.entries):
             return jnp.array(list(stated.values()), float).reshape(self.shape)
@@ -86,14 +85,9 @@ def build_model(source: Source, first_line: int = 1) -> Model:
     parameters = _checked_parameters(source, statements, initial)
 
     def formula(entries: list[Node], *shape: int, only_parameters: bool = False) -> _Formula:
-        needed = {name for node in entries for name in node.names()}
-        for name, node in reversed(statements.helpers.items()):
-            needed.update(node.names() if name in needed else ())
-        if (
-            moving := needed & {"t", *states, *(source.inputs or ())} - parameters
-            if only_parameters
-            else None
-        ):
+        needed = statements.names_behind(entries)
+        moving = needed & {"t", *states, *(source.inputs or ())} - parameters
+        if only_parameters and moving:
             raise ValueError(f"initial: it uses {min(moving)}, but may use only parameters")
         if stray := [n for n in needed if is_differential(n) or f"{n} dt" in statements.helpers]:
             raise ValueError(f"equations: {min(stray)} may stand only in the equation of a state")
@@ -106,7 +100,7 @@ def build_model(source: Source, first_line: int = 1) -> Model:
 
     rows, seen = statements.states.values(), statements.observations.values()
     noises = sorted({d for row in rows for d in row} - {"dt"}, key=lambda d: (len(d), d))
-    diffusion = [row.get(noise, _ZERO) for row in rows for noise in noises]
+    diffusion = [row.get(noise, ZERO) for row in rows for noise in noises]
     start: Any = STATIONARY, STATIONARY
     if initial is not None:
         columns = (
@@ -114,8 +108,11 @@ def build_model(source: Source, first_line: int = 1) -> Model:
             [squared(sd) for _, sd in initial.values()],
         )
         start = [formula(column, only_parameters=True) for column in columns]
+        if not start[1].parameters:  # as numbers, by which a vague start is known
+            with jax.core.eval_context(), jax.enable_x64(True):
+                start[1] = np.array(start[1]({}))
     return Model(
-        drift=formula([row.get("dt", _ZERO) for row in rows]),
+        drift=formula([row.get("dt", ZERO) for row in rows]),
         diffusion=formula(diffusion, len(states), len(noises)) if noises else None,
         observe=formula([mean for mean, _ in seen]) if seen else None,
         noise_cov=formula([squared(sd) for _, sd in seen]) if seen else 0.0,
@@ -187,9 +184,7 @@ def _checked_parameters(source: Source, statements: Statements, initial: Any) ->
                 parameters.add(name)
     trees = [node for row in statements.states.values() for node in row.values()]
     trees += [node for pair in statements.observations.values() for node in pair]
-    needed = {name for node in [*trees, *(node for _, node in uses)] for name in node.names()}
-    for name, node in reversed(statements.helpers.items()):
-        needed.update(node.names() if name in needed else ())
+    needed = statements.names_behind([*trees, *(node for _, node in uses)])
     for name in [*(source.parameters or ()), *(source.inputs or ())]:
         if name not in needed:
             kind = roles[name].split()[1]

@@ -57,6 +57,9 @@ class Node:
             yield from child.names()
 
 
+ZERO = Node("number", 0.0)
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.lower()[:80], by_lower_case, 1, cutoff=0.5)

@@ -10,10 +10,10 @@ import pandas as pd
 
 from lleest.checks import one_of
 from lleest.data import Calendar, Data
-from lleest.io import cells
+from lleest.io import cells, dates
 from lleest.io.equations import stated_source
 from lleest.io.expressions import suggestion
-from lleest.model import Model, check_model
+from lleest.model import Model, check_model, stated_outputs
 
 
 @dataclasses.dataclass
@@ -45,10 +45,8 @@ class Reading:
         if model is not None:
             check_model(model)
             source = stated_source(model)
-            outputs = model.outputs or (model.states if model.observe is None else None)
-            defaults = {"values": outputs, "inputs": model.inputs} | (
-                (source and source.reading) or {}
-            )
+            defaults = {"values": stated_outputs(model), "inputs": model.inputs}
+            defaults |= (source and source.reading) or {}
         reading = cls(**defaults | {k: v for k, v in options.items() if v is not None})
         reading.inputs, reading.missing = _listed(reading.inputs or ()), _listed(reading.missing)
         reading.values = None if reading.values is None else _listed(reading.values)
@@ -130,7 +128,7 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
         )
 
     numeric = reading.date_format in ("number", "serial")
-    numeric |= reading.date_format is None and cells.holds_numbers(clock)
+    numeric |= reading.date_format is None and dates.holds_numbers(clock)
     decimal = reading.decimal or cells.decimal_mark([clock] * numeric + measured, delimiter)
     times, calendar = _times(
         clock, cells.to_numbers(clock, decimal) if numeric else None, groups, reading
@@ -154,7 +152,7 @@ def _times(
     clock: cells.Column, numbers: pd.Series | None, groups: pd.Series, reading: Reading
 ) -> tuple[pd.Series, Calendar | None]:
     if numbers is not None and reading.date_format == "serial":
-        clock = cells.from_serial(clock, numbers)
+        clock = dates.from_serial(clock, numbers)
     elif numbers is not None:
         # Day numbers of the years 1970 to 2100 would pass for hours, say, in silence.
         doubtful = reading.date_format is None and reading.time_unit not in (None, "days")
@@ -163,8 +161,8 @@ def _times(
                 [True], 'may be a spreadsheet date; set date_format to "serial" or "number"'
             )
         return numbers, None
-    options = cells.DateOptions(*(getattr(reading, name) for name in cells.DateOptions._fields))
-    return cells.to_times(clock, groups, options)
+    options = dates.DateOptions(*(getattr(reading, name) for name in dates.DateOptions._fields))
+    return dates.to_times(clock, groups, options)
 
 
 def _time_position(
@@ -187,7 +185,7 @@ def _time_position(
     if (
         unnamed
         and len(headers) > len({first, *by, *measured})
-        and cells.holds_numbers(cells.present("", frame.iloc[:, first], cells.MISSING))
+        and dates.holds_numbers(cells.present("", frame.iloc[:, first], cells.MISSING))
     ):
         raise ValueError(
             "the first column has no name, and may only count rows; set time to a column's name"

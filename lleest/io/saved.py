@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from lleest.data import Data
+from lleest.data import count_series
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
 from lleest.files import write_atomically
@@ -82,7 +82,7 @@ def load(
         check_model(model)
     if method is not None and not isinstance(saved_method, Exact):
         raise ValueError(f"method: it is only for a fit made with Exact; this used {saved_method}")
-    count = len(data) if not isinstance(data, Data) else len(data.values) if data.is_batch else 1
+    count = count_series(data)
     parameters = free_parameters(params if like is None else _restored(params, like), count)
     problem = Problem(model, data, parameters, pooled=arrays["theta"].ndim == 1)
     return Fit(method or saved_method, *about, problem, outputs, None, residuals)

@@ -6,10 +6,9 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from lleest.io.expressions import NAME, Node, parse, suggestion
+from lleest.io.expressions import NAME, ZERO, Node, parse, suggestion
 
 MAX_CHARACTERS, MAX_STATES = 50_000, 200
-_ONE, _ZERO = Node("number", 1.0), Node("number", 0.0)
 
 
 class Statements(NamedTuple):
@@ -19,6 +18,13 @@ class Statements(NamedTuple):
     helpers: dict[str, Node]  # each after those that it uses
     observations: dict[str, tuple[Node, Node]]  # the mean and the standard deviation
     uses: list[tuple[str, Node]]
+
+    def names_behind(self, nodes: list[Node]) -> set[str]:
+        """The names that `nodes` use, directly or through helpers."""
+        needed = {name for node in nodes for name in node.names()}
+        for name, node in reversed(self.helpers.items()):
+            needed.update(node.names() if name in needed else ())
+        return needed
 
 
 def is_differential(name: str) -> bool:
@@ -114,7 +120,7 @@ def _sort_out(
                 name not in used and (differential or state in used)
             )
             is_state = bool(state) and (is_state or (differential and state in used))
-            if (is_state or differential) and terms.pop("", _ZERO) != _ZERO:
+            if (is_state or differential) and terms.pop("", ZERO) != ZERO:
                 hint = next(filter(None, (_like_differential(n) for n in node.names())), "")
                 raise ValueError(f"a term has no dt or dw{hint}")
             if is_differential(name) and not (is_state and name == "dw" and "dw" not in used):
@@ -141,7 +147,7 @@ def _by_differential(node: Node, split: dict[str, dict[str, Node]]) -> dict[str,
     if node.kind == "name" and node.value in split:
         return dict(split[node.value])
     if node.kind == "name" and is_differential(node.value):
-        return {node.value.lower(): _ONE}
+        return {node.value.lower(): Node("number", 1.0)}
     parts = [_by_differential(child, split) for child in node.children]
     holders = [i for i, part in enumerate(parts) if set(part) != {""}]
     if not holders:

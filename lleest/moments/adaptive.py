@@ -95,6 +95,8 @@ class AdaptiveLL(Method):
 
             offset, half = done * gap.length, part * gap.length / 2
             factor = jnp.clip(_SAFETY * error ** (-1 / (self.order + 1)), _SHRINK, _GROW)
+            # In steps of 2%, so that rounding errors do not move the grid.
+            factor = jnp.exp2(jnp.round(32 * jnp.log2(factor)) / 32)
             return _Progress(
                 done=jnp.where(accept, jnp.where(last, 1, done + part), done),
                 # A step cut short by the gap's end says little about the next one.

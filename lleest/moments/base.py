@@ -150,7 +150,7 @@ M = TypeVar("M", bound=Method)
 
 
 def traced_settings(method: M, series: Series | None = None) -> M:
-    """`method` with arrays for its numbers, which `eqx.filter_jit` would otherwise compile in."""
+    """`method` with arrays for its numbers, which would otherwise be compiled in."""
     if not isinstance(method, Method):
         raise ValueError(f"method: got {method!r}, wanted a method such as LL(steps=8)")
     held = method.series_count

@@ -1,5 +1,6 @@
 """Moments of a linear SDE after one unit of time, at any speed, by scaling and doubling."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +17,22 @@ Matrix = Float[Array, "n n"]
 # The series starts from a step this slow.
 _BASE_SPEED = 0.5
 _BASE_TERMS = 20
+_MAX_WRITTEN_OUT = 6
 
 
 def halvings_for(speed: Any) -> Int[Array, ""]:
     return jnp.ceil(jnp.log2(jnp.maximum(speed / _BASE_SPEED, 1))).astype(jnp.int32)
+
+
+def _product(a: Any, b: Any) -> Array:
+    """a @ b. A library call costs more than small matrices do."""
+    if a.shape[-1] > _MAX_WRITTEN_OUT:
+        return a @ b
+    return reduce(jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
+
+
+def _combined(weights: Any, matrices: Array) -> Array:
+    return _product(weights, matrices.reshape(len(matrices), -1)).reshape(matrices.shape)
 
 
 class _Exponential(NamedTuple):
@@ -37,7 +50,7 @@ class _Exponential(NamedTuple):
         identity = jnp.eye(len(generator))
 
         def horner(excess: Matrix, k: Array) -> tuple[Matrix, None]:
-            return (generator + generator @ excess) / k, None
+            return (generator + _product(generator, excess)) / k, None
 
         countdown = jnp.arange(_BASE_TERMS, 0, -1, dtype=float)
         excess, _ = jax.lax.scan(horner, jnp.zeros_like(generator), countdown)
@@ -47,7 +60,7 @@ class _Exponential(NamedTuple):
         is_diagonal = np.eye(len(self.matrix), dtype=bool)
         off = jnp.where(is_diagonal, 0, self.matrix)
         excess = self.excess * (2 + self.excess) + (off * off.T).sum(1)
-        square = self.matrix @ self.matrix
+        square = _product(self.matrix, self.matrix)
         near_one = jnp.abs(excess) < 0.5
         return _Exponential(jnp.where(is_diagonal & near_one, 1 + excess, square), excess)
 
@@ -80,15 +93,15 @@ def _additive(
 
     def horner(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         integral, forcing = carry
-        flow = sde.A @ integral
-        later = jnp.tensordot(derivative, forcing, 1)
+        flow = _product(sde.A, integral)
+        later = _combined(derivative, forcing)
         return ((flow + flow.mT + forcing) * (h / k), source + later * (h / k)), None
 
     def double(i: Array, carry: tuple[_Exponential, Array]) -> tuple[_Exponential, Array]:
         power, integral = carry
         transition, delay = power.matrix[:d, :d], derivative * (h * 2.0**i)
-        delayed = jnp.tensordot(delay + delay @ delay / 2, integral, 1) + integral
-        return power.squared(), transition @ integral @ transition.T + delayed
+        delayed = _combined(delay + _product(delay, delay) / 2, integral) + integral
+        return power.squared(), _product(_product(transition, integral), transition.T) + delayed
 
     countdown = jnp.arange(_BASE_TERMS, 0, -1, dtype=float)
     (integral, _), _ = jax.lax.scan(horner, (jnp.zeros_like(source), source), countdown)

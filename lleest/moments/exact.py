@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lleest.checks import user_code
 from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
 from lleest.numerics.covariance import is_covariance
 from lleest.numerics.loops import repeat
@@ -42,9 +43,9 @@ class Exact(Method):
         d, inputs = system.states, [gap.inputs] if gap.inputs else []
 
         def closed_form(mean: Array, cov: Array) -> tuple[Array, Array]:
-            result = self.moments(
-                gap.start, gap.start + gap.length, mean, cov, system.params, *inputs
-            )
+            ends = gap.start, gap.start + gap.length
+            with user_code("moments", f"(t0, t1, mean, cov, p{', u' * len(inputs)})"):
+                result = self.moments(*ends, mean, cov, system.params, *inputs)
             parts = (
                 [jnp.asarray(x, float) for x in result] if isinstance(result, tuple | list) else []
             )

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from lleest.moments.base import Gap
 from lleest.numerics.derivatives import frozen
+from lleest.numerics.gaussian import jacobian
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, Unrolled, dense, entrywise, is_constant, largest, like
 from lleest.system import Scalar, System
@@ -123,20 +124,19 @@ def linearize(system: System, gap: Gap, offset: Any, mean: Tensor, order: int) -
     """The order-1 or order-2 Itô-Taylor expansion at `mean`, `offset` into the gap."""
     t, u = gap.at(offset)
     rows, reach = _sparse_layout(system)
+    drift, diffusion = system.guarded(system.drift), system.guarded(system.diffusion)
     curved = order == 2 and not system.linear and system.noises > 0
 
     def fields(t: Scalar, x: Array, u: Any) -> tuple[Array, Array]:
-        noise = system.diffusion(t, x, u).T
-        if rows is not None:
-            noise = noise[np.arange(system.noises)[:, None], rows]
-        return system.drift(t, x, u), noise
+        f, G = drift(t, x, u), diffusion(t, x, u)
+        return f, G.T if rows is None else G.T[np.arange(system.noises)[:, None], rows]
 
     def along(x: Array, direction: Any) -> Any:
         return jax.jvp(lambda x: fields(t, x, u), (x,), (direction,))[1]
 
     def expand(x: Float[Array, " d"]) -> Any:
         f, g = fields(t, x, u)
-        A, B = jax.vmap(along, (None, 0), -1)(x, np.eye(system.states, dtype=x.dtype))
+        A, B = jacobian(lambda x: fields(t, x, u))(x)
         trends = []
         if system.time_varying and gap.slopes is None:
             trends.append(jax.jvp(lambda t: fields(t, x, u), (t,), (jnp.ones_like(t),))[1])
@@ -145,7 +145,7 @@ def linearize(system: System, gap: Gap, offset: Any, mean: Tensor, order: int) -
             trends.append(jax.jvp(lambda t, u: fields(t, x, u), (t, u), rates)[1])
         if curved:
             second = jax.vmap(lambda v: jax.jvp(lambda x: along(x, v), (x,), (v,))[1])
-            trends.append([term.sum(0) / 2 for term in second(system.diffusion(t, x, u).T)])
+            trends.append([term.sum(0) / 2 for term in second(diffusion(t, x, u).T)])
         a, b = (sum(terms) for terms in zip(*trends, strict=True)) if trends else (None, None)
         return f, A, a, g, B if system.multiplicative else None, b
 

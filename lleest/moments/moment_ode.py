@@ -1,5 +1,6 @@
 """Closed moment equations, integrated by the classical Runge-Kutta method."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -120,24 +121,30 @@ def _linear_rates(system: System, gap: Gap, offset: Any, now: Moments) -> tuple[
     flow = None
     if not system.unrolled:  # (A V)' without A: O(d^2) for a sparse drift
         t, u = gap.at(offset)
-        flow = jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), now.mean)[1])(now.cov)
+        flow = jax.vmap(
+            jax.linearize(lambda x: system.guarded(system.drift)(t, x, u), now.mean)[1]
+        )(now.cov)
     return Moments(sde.f, covariance_rate(sde, now.cov, forcing, flow)), speed_at(sde.A, sde)
 
 
 def _gaussian_rates(system: System, gap: Gap, offset: Any, now: Moments) -> tuple[Moments, Scalar]:
     t, u = gap.at(offset)
 
+    # Singularities are looked for in the functions as the user stated them.
+    stated_drift, stated_noise = (partial(f, t, u=u) for f in (system.drift, system.diffusion))
+
     def drift(x: Array) -> Array:
-        return system.drift(t, x, u)
+        return system.guarded(system.drift)(t, x, u)
 
-    def diffusion(x: Array) -> Array:
-        return system.diffusion(t, x, u)
+    def spread(x: Array) -> Array:
+        G = system.guarded(system.diffusion)(t, x, u)
+        return G @ G.T
 
-    def drift_terms(mean: Array, cov: Array) -> tuple[Array, Array]:
-        return expectation(drift, mean, cov), expectation(jacobian(drift), mean, cov, drift)
+    def drift_terms(mean: Array, cov: Array) -> tuple[Array, ...]:
+        return tuple(expectation(f, mean, cov, stated_drift) for f in (drift, jacobian(drift)))
 
     def noise_term(mean: Array, cov: Array) -> Array:
-        return expectation(lambda x: diffusion(x) @ diffusion(x).T, mean, cov, diffusion)
+        return expectation(spread, mean, cov, stated_noise)
 
     f, A = evaluate(drift_terms, *now)
     rate = plus_transpose(A @ now.cov) + symmetrized(evaluate(noise_term, *now))

@@ -88,11 +88,11 @@ class SteppedMethod(Method):
 def typical_gap(gaps: Float[Array, " M"]) -> Float[Array, ""]:
     """The median of the positive gaps.
 
-    Tight clusters of observations would make the other gaps arbitrarily dear, so it is at least
-    1/64 of the mean of all gaps but the longest.
+    Clustered or log-spaced observations would make the other gaps arbitrarily dear, so it is at
+    least half the mean of all gaps but the longest.
     """
     others = (gaps.sum() - gaps.max()) / jnp.maximum((gaps > 0).sum() - 1, 1)
-    return jnp.maximum(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), others / 64)
+    return jnp.maximum(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), others / 2)
 
 
 def typical_gaps_in(gaps: Float[Array, " M"], typical: Any = None) -> Int[Array, " M"]:

@@ -27,7 +27,7 @@ _MAX_TAYLOR_STATES = 6
 _REACH = 0.5
 
 
-def jacobian(function: Function) -> Function:
+def jacobian(function: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
     """`jax.jacfwd` on a constant basis, whose zeros fold when the result is unrolled."""
 
     def along(x: Vector, direction: Any) -> Array:
@@ -82,5 +82,5 @@ def _points(function: Function, mean: Vector, cov: Matrix) -> tuple[Float[Array,
         closeness = (travel**2).sum(0) / jnp.maximum(
             distance**2, 1e-36 * (travel**2).sum(0) + 1e-300
         )
-        offsets *= (1 + ((closeness / _REACH) ** 4).sum()) ** (-1 / 8)
+        offsets *= (1 + ((closeness / _REACH) ** 4).sum()) ** (-1 / 8) * (closeness < 1e35).all()
     return jnp.concatenate([offsets, -offsets]), jnp.tile(signs, 2) / (2 * squared_radius)

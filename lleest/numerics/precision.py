@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
@@ -40,24 +39,6 @@ def warn_of_float32() -> None:
 def to_numpy(tree: Result) -> Result:
     """Writable NumPy arrays for JAX arrays, and NumPy scalars for those with no axis."""
     return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
-
-
-def compiled(function: Callable[Args, Result]) -> Callable[Args, Result]:
-    """`eqx.filter_jit` for code that runs in both precisions.
-
-    JAX remembers its conversion of a NumPy array by the array's identity, whatever the precision
-    was at the time. So it gets new views, never the arrays that a user keeps.
-    """
-    jitted = eqx.filter_jit(function)
-
-    @functools.wraps(function)
-    def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
-        args, kwargs = jax.tree.map(
-            lambda x: x.view() if isinstance(x, np.ndarray) else x, (args, kwargs)
-        )
-        return jitted(*args, **kwargs)
-
-    return wrapper
 
 
 def with_own_constants(function: Callable[..., jax.Array], *args: Any) -> Callable[..., jax.Array]:

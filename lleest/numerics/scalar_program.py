@@ -8,7 +8,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from lleest.numerics.scalarize import ELEMENTWISE, is_plain
+from lleest.numerics.scalarize import ELEMENTWISE, apply_equation, is_plain
 from lleest.numerics.unrolled import is_constant
 
 # Cheaper to repeat in every turn than to pass in.
@@ -120,8 +120,6 @@ def _needed(
 
 def _run(operations: list[_Operation], values: Any) -> None:
     for equation, operands, results in operations:
-        primitive = equation.primitive
-        params = primitive.get_bind_params(equation.params)
-        found = primitive.bind(*(values[i] for i in operands), **params)
-        for i, value in zip(results, found if primitive.multiple_results else [found], strict=True):
+        found = apply_equation(equation, [values[i] for i in operands])
+        for i, value in zip(results, found, strict=True):
             values[i] = value

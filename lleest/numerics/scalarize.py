@@ -164,15 +164,17 @@ def _dtypes(atoms: Sequence[Any]) -> list[Any]:
     return [atom.aval.dtype for atom in atoms]
 
 
-def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def apply_equation(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     primitive = equation.primitive
-    params = primitive.get_bind_params(equation.params)
-    if all(map(is_constant, operands)):
-        with jax.core.eval_context():
-            result = primitive.bind(*operands, **params)
-    else:
-        result = primitive.bind(*operands, **params)
+    result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def _bind(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    if not all(map(is_constant, operands)):
+        return apply_equation(equation, operands)
+    with jax.core.eval_context():
+        return apply_equation(equation, operands)
 
 
 def _elementwise(equation: JaxprEqn, entries: Sequence[Entry]) -> Entry:

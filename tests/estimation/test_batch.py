@@ -1,10 +1,17 @@
+import itertools
+import signal
+import threading
+import time
+
 import numpy as np
 import optax
 import pytest
 
 import lleest
 from lleest import LL, Data, Param
+from lleest.estimation import objective
 from lleest.estimation.problem import chunk_width
+from lleest.numerics.threads import in_threads
 from lleest.series import to_series
 from tests.helpers import OU, OU_START, ou_data
 
@@ -62,3 +69,23 @@ def test_chunks_narrow_as_series_grow():
 
     assert width(30) >= 32
     assert width(10**6) == 1
+
+
+def test_ctrl_c_stops_a_batch_within_a_few_chunks(monkeypatch):
+    calls, evaluate = itertools.count(), objective.evaluate_chunk
+
+    def interrupted(*args):
+        if next(calls) == 5:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.02)  # a slow model
+        return evaluate(*args)
+
+    monkeypatch.setattr(objective, "evaluate_chunk", interrupted)
+    monkeypatch.setattr(objective, "useful_threads", lambda: 2)
+    one = ou_data()
+    with pytest.raises(KeyboardInterrupt):
+        lleest.fit_batch(
+            OU, Data(one.times, np.tile(one.values, (2000, 1, 1))), OU_START, chunk_size=1
+        )
+    assert in_threads(abs, [-1, -2], 2) == [1, 2]  # this waits behind whatever is still queued
+    assert next(calls) < 200

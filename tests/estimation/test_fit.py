@@ -225,3 +225,37 @@ def test_the_transition_of_equal_gaps_gives_the_same_likelihood(level):
     assert fit._problem.series.even
     assert fit.loglik == pytest.approx(lleest.loglik(model, data, fit.params), rel=1e-8)
     assert fit.params == pytest.approx(truth, rel=0.1)
+
+
+def test_fits_of_different_lengths_share_their_programs(compilations):
+    whole, start = ou_data(rows=160), OU_START | {"noise": Param(0.4, fixed=True)}
+    lleest.fit(OU, whole, start)
+    with compilations() as events:
+        for i in range(31):
+            rows = 129 + i
+            data = Data(whole.times[:rows], whole.values[:rows] + i)
+            fit = lleest.fit(OU, data, start | {"mean": i})
+    assert not events
+    assert fit.residuals.shape == (rows, 1)
+    p = fit.params
+    expected = ou_loglik(data.times, data.values[:, 0], p["rate"], p["mean"], p["sigma"], 0.16)
+    assert fit.loglik == pytest.approx(expected, rel=1e-10)
+
+
+TWO_LEVELS = Model(
+    drift=lambda t, x, p: 0 * x,
+    observe=lambda t, x, p: jnp.array([p["seen"] + x[0], p["unseen"] * jnp.log(x[0])]),
+    noise_cov=np.array([4, 1]),
+    initial_mean=np.array([0]),
+)
+
+
+@pytest.mark.parametrize("values", [[3], [3, 8]])
+def test_one_or_two_integer_rows_beside_a_channel_that_is_never_observed(values):
+    data = Data(np.arange(len(values)), np.column_stack([values, np.full(len(values), np.nan)]))
+    with pytest.warns(lleest.FitWarning, match="Not identified: unseen"):
+        fit = lleest.fit(TWO_LEVELS, data, {"seen": 1, "unseen": np.array(1)})
+    assert fit.converged
+    assert fit.params["seen"] == pytest.approx(np.mean(values))
+    assert fit.stderr["seen"] == pytest.approx(2 / len(values) ** 0.5)
+    assert "not identified" in fit.summary()

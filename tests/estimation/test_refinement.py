@@ -5,6 +5,7 @@ import pytest
 import lleest
 from lleest import LL, Data, FitWarning, Model, MomentODE, Param, examples
 from lleest.estimation import refinement
+from lleest.moments.stepped import typical_gaps_in
 from tests.helpers import OU, OU_START, ou_data
 
 EXAMPLE = examples.van_der_pol_frequency
@@ -99,3 +100,8 @@ def test_the_bias_check_predicts_the_refit(batch, compilations):
     assert "check_bias" in str(worst)
     assert "Refit with" in str(worst.check_bias())
     assert lleest.fit(OU, ou_data(), OU_START).check_bias().largest < 1e-3
+
+
+def test_log_spaced_times_do_not_multiply_the_steps():
+    gaps = np.diff(np.logspace(-3, 6, 40), prepend=1e-3)
+    assert typical_gaps_in(gaps).sum() < 5 * len(gaps)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import lleest
-from lleest import LL, Data, Model
+from lleest import LL, AdaptiveLL, Data, Model, MomentODE, MonteCarlo
 from tests.helpers import OU
 from tests.oracles import kalman, ou_loglik, stable_transition
 
@@ -75,19 +75,33 @@ def test_every_field_with_missing_values_and_uneven_times(d, r, correlated, seed
         np.testing.assert_allclose(getattr(result, name), expected, rtol=1e-8, atol=1e-9)
 
 
-@pytest.mark.parametrize("steps", [1, 3])
+HEATED = Model(
+    drift=lambda t, x, p, u: -0.8 * x + 3 * u["heat"],
+    diffusion=lambda t, x, p, u: jnp.ones(1),
+    observe=lambda t, x, p, u: x + 2 * u["heat"],
+    noise_cov=0.1,
+    initial_mean=[0.0],
+    burn_in=2,
+    inputs=["heat"],
+)
+
+
+@pytest.mark.parametrize(
+    ("method", "tolerance"),
+    [
+        (ONE_STEP, 1e-11),
+        (LL(steps=3), 1e-11),
+        (AdaptiveLL(), 1e-11),
+        (MomentODE("linear", step_size=0.005), 1e-9),
+        (MomentODE("gaussian", 400, per="typical gap"), 1e-9),
+        (MonteCarlo(512, 200), 1e-4),
+    ],
+    ids=repr,
+)
 @pytest.mark.parametrize("hold", ["zero", "linear"])
-def test_inputs_act_on_the_right_interval(hold, steps):
+def test_inputs_act_on_the_right_interval(hold, method, tolerance):
     rng = np.random.default_rng(2)
     times, u, values = np.cumsum(rng.uniform(0.2, 2, 12)), rng.normal(size=12), rng.normal(size=12)
-    model = Model(
-        drift=lambda t, x, p, u: -0.8 * x + 3 * u["heat"],
-        diffusion=lambda t, x, p, u: jnp.ones(1),
-        observe=lambda t, x, p, u: x + 2 * u["heat"],
-        noise_cov=0.1,
-        initial_mean=[0.0],
-        inputs=["heat"],
-    )
 
     def transition(k, gap):
         slope = (u[k] - u[k - 1]) / gap * (hold == "linear")
@@ -96,10 +110,10 @@ def test_inputs_act_on_the_right_interval(hold, steps):
 
     one = np.ones((1, 1))
     expected, _ = kalman(
-        transition, times, (values - 2 * u)[:, None], one, 0.1, np.zeros(1), 0 * one
+        transition, times, (values - 2 * u)[:, None], one, 0.1, np.zeros(1), 0 * one, burn_in=2
     )
     data = Data(times, values, {"heat": u}, hold)
-    assert lleest.loglik(model, data, {}, method=LL(steps=steps)) == pytest.approx(expected, 1e-11)
+    assert lleest.loglik(HEATED, data, {}, method=method) == pytest.approx(expected, tolerance)
 
 
 def test_nile_local_level_equals_statsmodels():

@@ -146,3 +146,21 @@ def test_a_greek_parameter_in_any_encoding(encoding, tmp_path):
     params = lleest.read_model(tmp_path / "model.toml")[1]
     assert next(iter(params.values())).value == 0.5
     assert "ω" in params or encoding == "cp1253"  # one letter cannot tell its code page
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("sign(a) + 2*step(a) + 4*step(0) + 8*sign(0)", 3),
+        ("mod(a, 2) + pow(2, a)", 1.5 + 0.5**0.5),
+        ("min(a, 1) * max(a, 3) * abs(a)", -0.75),
+        ("sigmoid(a) + softplus(a)", 1 / (1 + math.exp(0.5)) + math.log1p(math.exp(-0.5))),
+        (
+            "atan2(a, -1) + erf(a) + ln(2) + log2(8)",
+            math.atan(0.5) - math.pi - math.erf(0.5) + math.log(2) + 3,
+        ),
+    ],
+)
+def test_the_functions_have_their_usual_meaning(expression, expected, x64):
+    model = Model.from_equations(f"dx/dt = {expression}", initial={"x": 0})
+    assert model.drift(0.0, np.zeros(1), {"a": -0.5})[0] == pytest.approx(expected, rel=1e-14)

@@ -62,7 +62,9 @@ def test_only_the_cpu_gets_windows():
 def test_the_plain_form_serves_where_the_combiner_is_skipped(monkeypatch):
     monkeypatch.setattr(scalar_loop, "_combiner_runs", lambda: False)
     assert "reduce_window" not in lowered("cpu")
-    runs = (jax.vmap(lambda n, fuse=fuse: orbit(fuse, np.ones(2), 0.5, n)) for fuse in (True, False))
+    runs = (
+        jax.vmap(lambda n, fuse=fuse: orbit(fuse, np.ones(2), 0.5, n)) for fuse in (True, False)
+    )
     np.testing.assert_allclose(*(jax.jit(run)(np.arange(4)) for run in runs), rtol=1e-12)
 
 

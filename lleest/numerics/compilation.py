@@ -1,0 +1,48 @@
+"""`jit` for the library's own entry points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+Args = ParamSpec("Args")
+Result = TypeVar("Result")
+
+# Compiled code holds hundreds of memory maps, and Linux kills a process that has 65,530.
+MAX_PROGRAMS = 32
+
+
+def compiled(function: Callable[Args, Result]) -> Callable[Args, Result]:
+    """Arrays are traced, and other arguments static. Only recently used programs stay in memory."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Args.args, **kwargs: Args.kwargs) -> Result:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = []
+        signature: list[tuple[type | None, Any]] = []
+        for leaf in leaves:
+            if eqx.is_array(leaf):
+                # JAX remembers its conversion of a NumPy array by the array's identity, whatever
+                # the precision was at the time. So it gets a new view, never what a user keeps.
+                arrays.append(leaf.view() if isinstance(leaf, np.ndarray) else leaf)
+                signature.append((None, leaf.shape))
+            else:
+                signature.append((type(leaf), leaf))
+        return _program(function, structure, tuple(signature))(arrays)
+
+    return wrapper
+
+
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
+def _program(function: Callable[..., Any], structure: Any, signature: tuple[Any, ...]) -> Any:
+    def flat(arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if kind is None else leaf for kind, leaf in signature]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        return function(*args, **kwargs)
+
+    flat.__name__ = function.__name__
+    return jax.jit(flat)
