@@ -2,13 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint format notebooks
+.PHONY: demo test test-oldest lint format notebooks
 
 demo: $(VENV)/installed
 	$(BIN)/python -m lleest demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+# Every dependency at the lower bound that pyproject.toml states.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	sed -n 's/^    "\([a-z-]*\)>=\([0-9.]*\).*/\1==\2/p' pyproject.toml > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable '.[dev]'
+	$(MAKE) test VENV=.venv-oldest
 
 # Runs them, and stores their outputs in $(NOTEBOOKS).
 NOTEBOOKS ?= notebooks

@@ -23,7 +23,7 @@ class Model(eqx.Module):
     """An Itô SDE, dx = drift dt + diffusion dW, observed as observe(x) plus Gaussian noise.
 
     Write the functions with `jax.numpy`. Each takes `(t, x, p)`, or `(t, x, p, u)` when the model
-    has inputs, and must be pure: a global it reads is frozen when it is first compiled.
+    has inputs, and must be pure: a global it reads is frozen when it is compiled.
 
     Args:
         drift: shape (d,).

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from lleest.filtering.robust import inflation
 from lleest.moments.base import Moments
 from lleest.moments.measurement import Measurement
-from lleest.numerics.covariance import is_covariance
+from lleest.numerics.covariance import inverse_root, is_covariance
 from lleest.numerics.loops import batch_max
 from lleest.numerics.unrolled import (
     Tensor,
@@ -120,10 +120,8 @@ def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moment
     signal, noise = cross @ channels.gain.T, jnp.where(channels.seen, channels.added_variance, 1)
 
     def together() -> tuple[Moments, Any]:
-        root = jnp.linalg.cholesky(signal + jnp.diag(noise))
-        both = jnp.column_stack([channels.innovation, cross])
-        whitened = jax.scipy.linalg.solve_triangular(root, both, lower=True)
-        z, weights, spread = whitened[:, 0], whitened[:, 1:], root.diagonal()
+        whiten = inverse_root(signal + jnp.diag(noise))
+        z, weights, spread = whiten @ channels.innovation, whiten @ cross, 1 / whiten.diagonal()
         moments = Moments(z @ weights, start.cov - weights.T @ weights)
         return moments, (z * spread, spread**2, jnp.zeros(len(z), bool), jnp.ones(len(z), bool))
 

@@ -40,7 +40,7 @@ class LL(SteppedMethod):
             for each series.
         order: 1, or 2 to add the Itô curvature terms.
         step_size: instead of `steps`, the greatest length of a step.
-        per: "typical gap" gives a gap k times as long as the median k times the steps.
+        per: "typical gap" gives a gap k times as long as the typical one k times the steps.
     """
 
     order: int = eqx.field(static=True)

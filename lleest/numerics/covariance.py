@@ -56,3 +56,16 @@ def lower_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """L with L L' = cov, which must be positive semi-definite up to rounding."""
     root, signs = signed_root(cov)
     return jnp.where(signs > 0, root, 0)
+
+
+@jax.custom_jvp
+def inverse_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of Cholesky's factor, whose derivatives need only products."""
+    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(cov), jnp.eye(len(cov)), lower=True)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    whiten, n = inverse_root(*primals), len(primals[0])
+    lower_half = jnp.tri(n) - jnp.eye(n) / 2
+    return whiten, -(whiten @ tangents[0] @ whiten.T * lower_half) @ whiten
