@@ -71,11 +71,21 @@ def test_chunks_narrow_as_series_grow():
     assert width(10**6) == 1
 
 
-def test_ctrl_c_stops_a_batch_within_a_few_chunks(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_stops_a_batch_within_a_few_chunks(monkeypatch, interruptible):
     calls, evaluate = itertools.count(), objective.evaluate_chunk
 
     def interrupted(*args):
-        if next(calls) == 5:
+        call = next(calls)
+        assert call < 200
+        if call == 5:
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
         time.sleep(0.02)  # a slow model
         return evaluate(*args)
