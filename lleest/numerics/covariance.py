@@ -61,7 +61,9 @@ def lower_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
 @jax.custom_jvp
 def inverse_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of Cholesky's factor, whose derivatives need only products."""
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(cov), jnp.eye(len(cov)), lower=True)
+    return jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(cov), jnp.eye(len(cov)), lower=True
+    )
 
 
 @inverse_root.defjvp

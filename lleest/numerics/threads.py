@@ -28,7 +28,14 @@ def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: in
 
     if min(threads, len(items)) < 2:
         return [configured(item) for item in items]
-    return list(_pool(threads).map(configured, items))  # an interruption cancels what is queued
+    futures = []
+    try:
+        for item in items:
+            futures.append(_pool(threads).submit(configured, item))
+        return [future.result() for future in futures]
+    finally:  # after Ctrl-C or an error, nothing stays queued
+        for future in futures:
+            future.cancel()
 
 
 @functools.cache
