@@ -27,6 +27,8 @@ from lleest.system import Inputs, Scalar, System
 # error in one step is about z^5 / 120.
 _STABLE, _TOTAL_ERROR = 2.7, 1.0
 _AUTOMATIC_Z, _MAX_AUTOMATIC_STEPS = 0.25, 2**16
+# Four longer stages do not fit one kernel, and then a loop over them is faster.
+_MAX_STRAIGHT_OPERATIONS = 300
 
 
 class MomentODE(SteppedMethod):
@@ -81,6 +83,9 @@ class MomentODE(SteppedMethod):
         # With few steps, the error of one has no time to decay.
         limit = jnp.minimum(_STABLE, 1 + 0.35 * steps)
         straight = system.mode is Mode.FAST and system.states <= 3
+        if straight and self.closure == "gaussian":  # expectations can take many points
+            one_stage = jax.make_jaxpr(lambda now: rates(system, gap, 0.0, now)[0])(moments)
+            straight = len(one_stage.eqns) <= _MAX_STRAIGHT_OPERATIONS
 
         def step(i: Array, carry: tuple[Moments, Scalar]) -> tuple[Moments, Scalar]:
             start, error = carry

@@ -82,5 +82,6 @@ def _points(function: Function, mean: Vector, cov: Matrix) -> tuple[Float[Array,
         closeness = (travel**2).sum(0) / jnp.maximum(
             distance**2, 1e-36 * (travel**2).sum(0) + 1e-300
         )
-        offsets *= (1 + ((closeness / _REACH) ** 4).sum()) ** (-1 / 8) * (closeness < 1e35).all()
+        crowding = ((closeness / _REACH) ** 4).sum()
+        offsets *= jnp.where(crowding < 1e140, (1 + crowding) ** (-1 / 8), 0)  # 0 right on it
     return jnp.concatenate([offsets, -offsets]), jnp.tile(signs, 2) / (2 * squared_radius)
