@@ -32,7 +32,8 @@ class Cause(IntEnum):
 _EXPLANATIONS = {
     Cause.PRECISION_LOST: (
         "the variance fell so far from the value before that rounding spoils it",
-        "Make initial_cov smaller: a million times the variance of the data is vague enough.",
+        "Make initial_cov smaller: a million times the variance of the data is vague enough. If it "
+        "is not large, the prediction blew up: try other starting values, or transform the state.",
     ),
     Cause.STEP_LIMIT: (
         "the adaptive filter reached max_steps in a gap",
@@ -65,8 +66,8 @@ _EXPLANATIONS = {
     Cause.PREDICTION_FAILED: (
         "the predicted mean or covariance is not finite",
         "The state blew up, or left the domain of a function such as sqrt or log. Take more "
-        "steps, bound the parameters, or transform the state. Where a state reaches zero, write "
-        'sqrt(max(x, 0)) and use MomentODE("gaussian").',
+        "steps, start elsewhere, bound the parameters, or transform the state. Where a state must "
+        'reach zero, write sqrt(max(x, 0)) and use MomentODE("gaussian").',
     ),
     Cause.OBSERVATION_FAILED: (
         "observe or its derivative is not finite at the prediction",

@@ -19,7 +19,8 @@ _TARGET = 0.04
 _TRUSTED = 1.0
 _GRID_SETTLED = 0.003
 _MAX_STEPS, _MAX_RETRY_STEPS, _MAX_ADAPTATIONS = 8192, 256, 8
-_FIRST_TOTAL_STEPS = 8192
+# Over a whole series: at the first level, and beyond which a failure is not tried again.
+_FIRST_TOTAL_STEPS, _RETRY_TOTAL_STEPS = 8192, 65_536
 # Failures that shorter steps cannot mend.
 _FINAL = (
     Cause.BAD_INITIAL_STATE,
@@ -33,7 +34,7 @@ class Plan(NamedTuple):
     starts: Float[np.ndarray, "s p"]
     optimizer: Optimizer
     exploring_iterations: int
-    spare_starts: Float[np.ndarray, "s p"] | None = None  # for a search that ends on a plateau
+    spare_starts: Float[np.ndarray, "s p"] | None = None  # for a search that gets nowhere
 
     def explore(self, objective: Objective, warm: Points | None = None) -> Exploration:
         starts = np.tile(self.starts, (len(objective.members), 1, 1))
@@ -55,13 +56,15 @@ class Estimate(NamedTuple):
 
 def estimate(objective: Objective, plan: Plan) -> Estimate:
     result = _estimate(objective, plan)
-    flat = np.flatnonzero(result.solution.verdict.unidentified.any(1))
-    if plan.spare_starts is not None and flat.size:
-        second = _estimate(objective.select(flat), plan._replace(starts=plan.spare_starts))
-        gain = result.solution.cost[flat] - second.solution.cost
+    verdict = result.solution.verdict
+    blew_up = np.isin(verdict.here.status.code, (Cause.PREDICTION_FAILED, Cause.PRECISION_LOST))
+    stuck = np.flatnonzero(verdict.unidentified.any(1) | (blew_up & (len(plan.starts) > 1)))
+    if plan.spare_starts is not None and stuck.size:
+        second = _estimate(objective.select(stuck), plan._replace(starts=plan.spare_starts))
+        gain = result.solution.cost[stuck] - second.solution.cost
         better = second.solution.converged & (gain > 1e-2)
         second.reached[:] = 1
-        put(result, flat[better], take(second, better))
+        put(result, stuck[better], take(second, better))
     return result
 
 
@@ -143,7 +146,8 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
         doublings = np.ceil(np.log2(found.error / _TARGET) / method.convergence_order + 0.1)
         doublings = np.where(found.error < _TRUSTED, np.clip(doublings, 1, 4), 2)
         retry = ~solution.converged & ~np.isin(code, _FINAL) & (level.observations() > 0)
-        retry &= (steps < _MAX_RETRY_STEPS) | (code == Cause.STEP_TOO_LONG)
+        patience = np.clip(_RETRY_TOTAL_STEPS / rows[lanes], 2, _MAX_RETRY_STEPS)
+        retry &= (steps < patience) | (code == Cause.STEP_TOO_LONG)
         again = (coarse | retry) & (steps < _MAX_STEPS)
         wanted[lanes] = np.where(again, np.minimum(steps * 2**doublings, _MAX_STEPS), 0)
         code[coarse & ~again] = Cause.UNRESOLVED

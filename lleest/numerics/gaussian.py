@@ -83,5 +83,6 @@ def _points(function: Function, mean: Vector, cov: Matrix) -> tuple[Float[Array,
             distance**2, 1e-36 * (travel**2).sum(0) + 1e-300
         )
         crowding = ((closeness / _REACH) ** 4).sum()
-        offsets *= jnp.where(crowding < 1e140, (1 + crowding) ** (-1 / 8), 0)  # 0 right on it
+        on_it = crowding >= min(1e140, float(jnp.finfo(mean.dtype).max))
+        offsets *= jnp.where(on_it, 0, (1 + crowding) ** (-1 / 8))
     return jnp.concatenate([offsets, -offsets]), jnp.tile(signs, 2) / (2 * squared_radius)

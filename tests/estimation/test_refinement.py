@@ -105,3 +105,11 @@ def test_the_bias_check_predicts_the_refit(batch, compilations):
 def test_log_spaced_times_do_not_multiply_the_steps():
     gaps = np.diff(np.logspace(-3, 6, 40), prepend=1e-3)
     assert typical_gaps_in(gaps).sum() < 5 * len(gaps)
+
+
+def test_starts_further_off_are_tried_when_all_the_near_ones_blow_up():
+    model = Model(lambda t, x, p: -jnp.sqrt(1 - p["k"]) * x**2, noise_cov=1e-4, initial_mean=[1.0])
+    times = np.arange(1.0, 7)
+    data = Data(times, 1 / (1 + 0.5 * (times - 1)))
+    fit = lleest.fit(model, data, {"k": Param(4, lower=0)}, method=MomentODE("linear", 32))
+    assert fit.params["k"] == pytest.approx(0.75, rel=1e-6)
