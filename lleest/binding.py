@@ -60,6 +60,7 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
         time_invariant=constant_gain and constant_noise and not time_varying,
         linear=degree(fields, (t, x, u), (1, *clock)) <= 1,
         multiplicative=bool(in_state[2]),
+        linear_in_state=max(in_state[:3]) <= 1,
         affine=max(in_state[:2]) <= 1 and not any(in_state[2:]),
         rooted=has_roots(fields, t, x, u),
         time_varying=time_varying,

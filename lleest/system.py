@@ -36,6 +36,7 @@ class System(eqx.Module):
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
         time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
+        linear_in_state: drift, diffusion and observe are affine in the state.
         affine: drift and observe are affine in the state, and neither noise depends on it.
         rooted: drift or diffusion take a root of something that changes within a gap.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
@@ -54,6 +55,7 @@ class System(eqx.Module):
     multiplicative: bool = eqx.field(static=True, default=True)
     time_varying: bool = eqx.field(static=True, default=True)
     time_invariant: bool = eqx.field(static=True, default=False)
+    linear_in_state: bool = eqx.field(static=True, default=False)
     affine: bool = eqx.field(static=True, default=False)
     rooted: bool = eqx.field(static=True, default=False)
     noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)

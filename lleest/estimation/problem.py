@@ -5,7 +5,6 @@ import functools
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
@@ -16,7 +15,6 @@ from lleest.estimation.objective import Objective
 from lleest.model import Model
 from lleest.moments.base import Method, traced_settings
 from lleest.numerics.compilation import compiled
-from lleest.numerics.dependence import degree
 from lleest.series import Series, to_series, with_own_values
 
 _CHUNK_BYTES = 2**28
@@ -35,10 +33,7 @@ class Structure:
 @compiled
 def _structure(model: Model, params: PyTree, channels: int, interpolated: bool) -> Structure:
     system = bind(model, params, channels, interpolated)
-    args = jnp.zeros(()), jnp.zeros(system.states), dict.fromkeys(model.inputs, jnp.zeros(()))
-    functions = system.drift, system.diffusion, system.observe
-    affine = all(degree(function, args, on=(1,)) <= 1 for function in functions)
-    return Structure(system.states, system.noises, system.linear, affine)
+    return Structure(system.states, system.noises, system.linear, system.linear_in_state)
 
 
 def chunk_width(series: Series, parameters: int, states: int, lanes: int, paths: int = 1) -> int:

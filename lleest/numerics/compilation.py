@@ -11,7 +11,7 @@ import numpy as np
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
 
-# Compiled code holds hundreds of memory maps, and Linux kills a process that has 65,530.
+# Compiled code holds hundreds of memory maps, and by default Linux allows a process 65,530.
 MAX_PROGRAMS = 32
 
 
