@@ -1,10 +1,9 @@
 """Estimate the parameters of SDEs from few, noisy, partial observations."""
 
 from lleest import datasets, examples, plot
-from lleest.augmentation import augment
-from lleest.data import Data
 from lleest.filtering.forecasting import forecast
 from lleest.filtering.likelihood import FilterResult, filter, loglik
+from lleest.filtering.simulation import simulate
 from lleest.filtering.smoothing import smooth
 from lleest.fitting import FitWarning, fit, fit_batch, profile
 from lleest.inference.comparison import compare
@@ -12,15 +11,16 @@ from lleest.inference.result import Fit
 from lleest.io.data_file import read_data
 from lleest.io.model_file import read_model
 from lleest.io.saved import load
-from lleest.model import Model
-from lleest.moments.adaptive import AdaptiveLL
-from lleest.moments.exact import Exact
-from lleest.moments.ll import LL
-from lleest.moments.moment_ode import MomentODE
-from lleest.moments.monte_carlo import MonteCarlo
-from lleest.parameters import Param
-from lleest.simulation import simulate
-from lleest.status import Status
+from lleest.methods.adaptive import AdaptiveLL
+from lleest.methods.exact import Exact
+from lleest.methods.ll import LL
+from lleest.methods.moment_ode import MomentODE
+from lleest.methods.monte_carlo import MonteCarlo
+from lleest.statement.augmentation import augment
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.parameters import Param
+from lleest.statement.status import Status
 
 __version__ = "0.1.0"
 

@@ -11,9 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.checks import one_of, whole_number
-from lleest.data import Data, count_series
-from lleest.estimation.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
@@ -26,13 +23,16 @@ from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.covariance import KINDS, covariance_of
 from lleest.inference.profiles import Profile
 from lleest.inference.result import Fit
-from lleest.model import Model, check_model, output_names
-from lleest.moments.adaptive import AdaptiveLL
-from lleest.moments.base import Method
-from lleest.moments.ll import LL
-from lleest.moments.stepped import SteppedMethod
+from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
+from lleest.methods.adaptive import AdaptiveLL
+from lleest.methods.base import Method
+from lleest.methods.ll import LL
+from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import under_transformation
-from lleest.status import Cause
+from lleest.statement.checks import one_of, whole_number
+from lleest.statement.data import Data, count_series
+from lleest.statement.model import Model, check_model, output_names
+from lleest.statement.status import Cause
 
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
 _BLOCK, _BLOCK_FLOATS = 4096, 2**24

@@ -6,7 +6,7 @@ import pytest
 
 import lleest
 from lleest.cli import main
-from lleest.status import Cause
+from lleest.statement.status import Cause
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

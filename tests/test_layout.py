@@ -3,11 +3,10 @@ from pathlib import Path
 
 import lleest
 
-LAYERS = """numerics checks files status model data parameters system binding series augmentation
-moments filtering simulation estimation inference fitting examples datasets plot io cli __main__
-""".split()  # noqa: SIM905
+LAYERS = """compiler numerics statement methods filtering estimation inference examples datasets
+plot io fitting cli __main__""".split()  # noqa: SIM905
 # Methods that hand over to io/ when they are called.
-SHORTCUTS = {("model", "io"), ("data", "io"), ("inference", "io")}
+SHORTCUTS = {("statement", "io"), ("inference", "io")}
 
 
 def test_imports_run_one_way():

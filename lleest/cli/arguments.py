@@ -6,7 +6,7 @@ from typing import Any
 
 import lleest
 from lleest.cli import commands
-from lleest.data import TIME_UNITS
+from lleest.statement.data import TIME_UNITS
 
 _EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 on bad input."
 

@@ -9,12 +9,12 @@ import numpy as np
 
 import lleest
 from lleest import LL, AdaptiveLL, Data, Fit, Model, MomentODE, MonteCarlo
-from lleest.checks import whole_number
 from lleest.cli import output
-from lleest.data import members_of
 from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
 from lleest.io.saved import to_bytes
+from lleest.statement.checks import whole_number
+from lleest.statement.data import members_of
 
 METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo")
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs

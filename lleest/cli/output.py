@@ -11,9 +11,9 @@ import numpy as np
 
 import lleest
 from lleest import Data, Fit
-from lleest.data import members_of
-from lleest.files import check_writable, write_atomically
 from lleest.inference.summary import Summary, printable
+from lleest.io.files import check_writable, write_atomically
+from lleest.statement.data import members_of
 
 Columns = list[tuple[str, Any]]
 

@@ -4,7 +4,7 @@ from importlib import resources
 
 import numpy as np
 
-from lleest.data import Data
+from lleest.statement.data import Data
 
 __all__ = ["nile", "sunspots", "treasury_bill"]
 

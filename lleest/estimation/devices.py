@@ -11,10 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from lleest.estimation.evaluation import Evaluation, evaluate_chunk
 from lleest.estimation.layout import Layout
-from lleest.model import Model
-from lleest.moments.base import Method
+from lleest.methods.base import Method
 from lleest.numerics.compilation import compiled
-from lleest.series import Series
+from lleest.statement.model import Model
+from lleest.statement.series import Series
 
 
 @functools.cache

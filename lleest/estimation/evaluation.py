@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lleest.binding import bind
 from lleest.estimation.layout import Layout
 from lleest.filtering.robust import score_weights
 from lleest.filtering.scan import Innovations, run_filter
-from lleest.model import Model
-from lleest.moments.base import Method
+from lleest.methods.base import Method
 from lleest.numerics.compilation import compiled
 from lleest.numerics.derivatives import Mode
 from lleest.numerics.precision import AnyArray
-from lleest.series import Series
-from lleest.status import Status
+from lleest.statement.binding import bind
+from lleest.statement.model import Model
+from lleest.statement.series import Series
+from lleest.statement.status import Status
 
 
 class Evaluation(NamedTuple):

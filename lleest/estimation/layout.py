@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from lleest.checks import user_code
 from lleest.estimation.bounds import Bounds
-from lleest.parameters import (
+from lleest.statement.checks import user_code
+from lleest.statement.parameters import (
     Param,
     for_series_count,
     is_param,

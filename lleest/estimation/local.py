@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from lleest.checks import whole_number
 from lleest.estimation.bounds import Points
 from lleest.estimation.descent import Search, descend
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.optimum import Verdict, examine
-from lleest.status import Cause
+from lleest.statement.checks import whole_number
+from lleest.statement.status import Cause
 
 # Squared distances to the optimum, in standard errors: the aim, and the most that is accepted.
 TOLERANCE, _ACCEPTABLE = 1e-10, 1e-6

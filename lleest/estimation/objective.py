@@ -13,11 +13,11 @@ from lleest.estimation.bounds import Points
 from lleest.estimation.devices import evaluate_sharded, local_mesh
 from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
-from lleest.model import Model
-from lleest.moments.base import Method, traced_settings
+from lleest.methods.base import Method, traced_settings
 from lleest.numerics.threads import in_threads, useful_threads
-from lleest.series import Series
-from lleest.status import Cause, Status
+from lleest.statement.model import Model
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, Status
 
 Tree = TypeVar("Tree")
 

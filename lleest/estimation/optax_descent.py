@@ -18,11 +18,11 @@ from lleest.estimation.descent import Search, natural_scale, scoring_gain
 from lleest.estimation.layout import Layout
 from lleest.estimation.objective import Objective, concatenated, put, take, usable
 from lleest.filtering.likelihood import batch_loglik
-from lleest.model import Model
-from lleest.moments.base import Method, traced_settings
+from lleest.methods.base import Method, traced_settings
 from lleest.numerics.compilation import compiled
-from lleest.parameters import of_one_series
-from lleest.series import Series, with_own_values
+from lleest.statement.model import Model
+from lleest.statement.parameters import of_one_series
+from lleest.statement.series import Series, with_own_values
 
 # Within 1% of a standard error, the Newton steps of the final check finish the work.
 _NEAR = 1e-4

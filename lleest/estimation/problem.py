@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.binding import bind
-from lleest.data import Data
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective
-from lleest.model import Model
-from lleest.moments.base import Method, traced_settings
+from lleest.methods.base import Method, traced_settings
 from lleest.numerics.compilation import compiled
-from lleest.series import Series, to_series, with_own_values
+from lleest.statement.binding import bind
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.series import Series, to_series, with_own_values
 
 _CHUNK_BYTES = 2**28
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 64, 4096

@@ -9,9 +9,9 @@ from lleest.estimation.bounds import Points
 from lleest.estimation.local import Optimizer, Solution, onto_bounds, solve
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.starts import Exploration, explore
-from lleest.moments.adaptive import AdaptiveLL
-from lleest.moments.stepped import SteppedMethod
-from lleest.status import Cause
+from lleest.methods.adaptive import AdaptiveLL
+from lleest.methods.stepped import SteppedMethod
+from lleest.statement.status import Cause
 
 # In standard errors. The promise is 0.05; the rest is room for the error of this estimate.
 _TARGET = 0.04

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lleest.model import Model
-from lleest.moments.exact import Exact
-from lleest.parameters import Param
+from lleest.methods.exact import Exact
+from lleest.statement.model import Model
+from lleest.statement.parameters import Param
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lleest.data import Data
-from lleest.moments.stepped import typical_gap
+from lleest.methods.stepped import typical_gap
+from lleest.statement.data import Data
 
 
 def check_shared_times(data: Data) -> None:

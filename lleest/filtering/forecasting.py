@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.checks import normal_quantile, real_array, whole_number
-from lleest.data import Data
 from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
 from lleest.filtering.scan import first_failure, planned_steps
-from lleest.model import Model
-from lleest.moments.base import Method, Moments, as_moments, gaps_of
+from lleest.methods.base import Method, Moments, as_moments, gaps_of
 from lleest.numerics.loops import select
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.numerics.unrolled import all_finite, as_floats, dense
-from lleest.series import Series
-from lleest.status import Cause, Status
-from lleest.system import System
+from lleest.statement.checks import normal_quantile, real_array, whole_number
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, Status
+from lleest.statement.system import System
 
 
 class Forecast(eqx.Module):

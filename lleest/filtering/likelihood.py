@@ -10,19 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from lleest.binding import bind
-from lleest.data import Data
 from lleest.filtering.scan import run_filter
-from lleest.model import Model
-from lleest.moments.base import Method, traced_settings
-from lleest.moments.ll import LL
+from lleest.methods.base import Method, traced_settings
+from lleest.methods.ll import LL
 from lleest.numerics.compilation import compiled
 from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.precision import AnyArray, traceable
-from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
-from lleest.series import Series, distributed, to_series
-from lleest.status import Status
-from lleest.system import System
+from lleest.statement.binding import bind
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.parameters import (
+    for_series_count,
+    of_one_series,
+    per_series_flags,
+    plain_values,
+)
+from lleest.statement.series import Series, distributed, to_series
+from lleest.statement.status import Status
+from lleest.statement.system import System
 
 
 class FilterResult(eqx.Module):

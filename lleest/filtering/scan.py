@@ -11,15 +11,15 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from lleest.filtering.robust import log_density
 from lleest.filtering.update import Update, update
 from lleest.filtering.vague import Pass, noting_lost_digits, with_vague_start
-from lleest.moments.base import Method, Moments, Pilot, gaps_of
-from lleest.moments.initial import initial_moments
-from lleest.moments.measurement import Measurement
+from lleest.methods.base import Method, Moments, Pilot, gaps_of
+from lleest.methods.initial import initial_moments
+from lleest.methods.measurement import Measurement
 from lleest.numerics.derivatives import Mode, frozen, gated
 from lleest.numerics.loops import scan
 from lleest.numerics.unrolled import all_finite, as_floats, dense
-from lleest.series import Series
-from lleest.status import Cause, Status
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, Status
+from lleest.statement.system import Inputs, Scalar, System
 
 Rows = dict[str, Array]
 

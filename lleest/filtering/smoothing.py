@@ -11,20 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.checks import real_array
-from lleest.data import Data
 from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
 from lleest.filtering.scan import Rows, planned_steps, run_filter
-from lleest.model import Model
-from lleest.moments.base import Gap, Method, as_moments, gaps_of
-from lleest.moments.exact import Exact
+from lleest.methods.base import Gap, Method, as_moments, gaps_of
+from lleest.methods.exact import Exact
 from lleest.numerics.derivatives import Mode
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.numerics.unrolled import dense, symmetrized
-from lleest.series import Series
-from lleest.status import Status
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.checks import real_array
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.series import Series
+from lleest.statement.status import Status
+from lleest.statement.system import Inputs, Scalar, System
 
 
 class SmoothResult(eqx.Module):

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.filtering.robust import inflation
-from lleest.moments.base import Moments
-from lleest.moments.measurement import Measurement
+from lleest.methods.base import Moments
+from lleest.methods.measurement import Measurement
 from lleest.numerics.covariance import inverse_root, is_covariance
 from lleest.numerics.loops import batch_max
 from lleest.numerics.unrolled import (
@@ -29,7 +29,7 @@ from lleest.numerics.unrolled import (
     outer,
     symmetrized,
 )
-from lleest.status import Cause
+from lleest.statement.status import Cause
 
 _MAX_SIGNAL_TO_NOISE = 1e4
 

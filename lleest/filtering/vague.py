@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.moments.base import Moments, as_moments
+from lleest.methods.base import Moments, as_moments
 from lleest.numerics.covariance import lower_root
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.loops import scan
 from lleest.numerics.unrolled import as_floats, dense
-from lleest.status import Cause
-from lleest.system import System
+from lleest.statement.status import Cause
+from lleest.statement.system import System
 
 # After such a fall in variance, at most five digits are left.
 _MAX_FALL = 1e11

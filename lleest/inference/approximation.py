@@ -10,9 +10,9 @@ from lleest.estimation.bounds import Points
 from lleest.estimation.local import Solution
 from lleest.estimation.objective import Objective, put, usable
 from lleest.estimation.refinement import newton_shift
-from lleest.moments.moment_ode import MomentODE
-from lleest.moments.monte_carlo import MonteCarlo
-from lleest.status import Cause
+from lleest.methods.moment_ode import MomentODE
+from lleest.methods.monte_carlo import MonteCarlo
+from lleest.statement.status import Cause
 
 _REPLICATES = 12
 # A bias of half a standard error lowers the coverage of a 95% interval to 92%.

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from lleest.checks import normal_quantile
 from lleest.estimation.layout import Layout
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import Plan, estimate
+from lleest.filtering.simulation import draw
 from lleest.inference.summary import Summary
-from lleest.series import with_own_values
-from lleest.simulation import draw
+from lleest.statement.checks import normal_quantile
+from lleest.statement.series import with_own_values
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

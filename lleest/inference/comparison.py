@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lleest.data import members_of
 from lleest.inference.result import Fit
+from lleest.statement.data import members_of
 
 if TYPE_CHECKING:
     import pandas as pd

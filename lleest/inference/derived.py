@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.checks import normal_quantile, user_code
 from lleest.estimation.layout import Layout
+from lleest.statement.checks import normal_quantile, user_code
 
 
 class Derived(NamedTuple):

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from lleest.checks import normal_quantile, one_of
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.problem import Problem
 from lleest.inference.covariance import KINDS
-from lleest.moments.base import Method
+from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray
-from lleest.status import Status
+from lleest.statement.checks import normal_quantile, one_of
+from lleest.statement.status import Status
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from lleest.data import members_of
 from lleest.inference.result import Fit
-from lleest.parameters import of_one_series
+from lleest.statement.data import members_of
+from lleest.statement.parameters import of_one_series
 
 
 class OneSeries:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lleest.checks import normal_quantile
 from lleest.estimation.descent import descend
 from lleest.estimation.objective import Objective
+from lleest.statement.checks import normal_quantile
 
 _POINTS_PER_SIDE = 10
 _ADJUSTMENTS = 14

@@ -10,7 +10,7 @@ from lleest.estimation.layout import entry_names
 from lleest.inference.estimates import Estimates
 from lleest.inference.residuals import Outcome
 from lleest.inference.summary import Summary
-from lleest.parameters import path_name
+from lleest.statement.parameters import path_name
 
 _MAX_ROWS, _MAX_CHANNELS = 40, 6
 

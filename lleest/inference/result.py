@@ -11,8 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from lleest.checks import random_key, whole_number
-from lleest.data import Data
 from lleest.estimation.objective import Objective
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.inference import report
@@ -23,8 +21,10 @@ from lleest.inference.estimates import Estimates
 from lleest.inference.profiles import Profile, profile_at
 from lleest.inference.residuals import Outcome, channel_tests
 from lleest.inference.summary import Summary
-from lleest.model import Model
 from lleest.numerics.precision import to_numpy
+from lleest.statement.checks import random_key, whole_number
+from lleest.statement.data import Data
+from lleest.statement.model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lleest.io.statements import at
-from lleest.model import Model
+from lleest.statement.model import Model
 
 
 def read_data(

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lleest.checks import one_of
-from lleest.data import TIME_UNITS, Calendar
 from lleest.io.cells import Column
+from lleest.statement.checks import one_of
+from lleest.statement.data import TIME_UNITS, Calendar
 
 _OFFSET = r"(?<=[0-9 ])(?:Z|UTC|GMT|(?:UTC|GMT)?[-+][0-9]{2}(?::?[0-9]{2})?)$"
 

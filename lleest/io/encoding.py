@@ -10,14 +10,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.data import Calendar, Data
-from lleest.moments.adaptive import AdaptiveLL
-from lleest.moments.base import Method
-from lleest.moments.exact import Exact
-from lleest.moments.ll import LL
-from lleest.moments.moment_ode import MomentODE
-from lleest.moments.monte_carlo import MonteCarlo
-from lleest.parameters import Param, is_param, path_name
+from lleest.methods.adaptive import AdaptiveLL
+from lleest.methods.base import Method
+from lleest.methods.exact import Exact
+from lleest.methods.ll import LL
+from lleest.methods.moment_ode import MomentODE
+from lleest.methods.monte_carlo import MonteCarlo
+from lleest.statement.data import Calendar, Data
+from lleest.statement.parameters import Param, is_param, path_name
 
 _METHODS = {kind.__name__: kind for kind in (LL, AdaptiveLL, MomentODE, MonteCarlo)}
 

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from lleest.io.expressions import ZERO, Node, parse, suggestion, value_of
 from lleest.io.statements import MAX_CHARACTERS, Statements, at, is_differential, parse_statements
-from lleest.model import STATIONARY, Model
+from lleest.statement.model import STATIONARY, Model
 
 
 class Source(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lleest.checks import one_of
-from lleest.data import Calendar, Data
 from lleest.io import cells, dates
 from lleest.io.equations import stated_source
 from lleest.io.expressions import suggestion
-from lleest.model import Model, check_model, stated_outputs
+from lleest.statement.checks import one_of
+from lleest.statement.data import Calendar, Data
+from lleest.statement.model import Model, check_model, stated_outputs
 
 
 @dataclasses.dataclass

@@ -6,15 +6,15 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from lleest.checks import one_of
-from lleest.data import TIME_UNITS
 from lleest.estimation.layout import checked_entries
 from lleest.io.equations import Source, build_model
 from lleest.io.expressions import suggestion
 from lleest.io.statements import at
 from lleest.io.text import decodings
-from lleest.model import Model
-from lleest.parameters import Param
+from lleest.statement.checks import one_of
+from lleest.statement.data import TIME_UNITS
+from lleest.statement.model import Model
+from lleest.statement.parameters import Param
 
 _MAX_BYTES = 1_000_000
 _READING = ("time", "hold", "time_unit")

@@ -9,17 +9,17 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from lleest.data import count_series
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
-from lleest.files import write_atomically
 from lleest.inference.result import Fit
 from lleest.io import encoding
 from lleest.io.equations import Source, build_model, source_of
-from lleest.model import Model, check_model
-from lleest.moments.base import Method
-from lleest.moments.exact import Exact
-from lleest.parameters import Param, as_params, is_param, path_name
+from lleest.io.files import write_atomically
+from lleest.methods.base import Method
+from lleest.methods.exact import Exact
+from lleest.statement.data import count_series
+from lleest.statement.model import Model, check_model
+from lleest.statement.parameters import Param, as_params, is_param, path_name
 
 _FORMAT, VERSION = "lleest fit", 1
 

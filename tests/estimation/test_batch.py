@@ -12,7 +12,7 @@ from lleest import LL, Data, Param
 from lleest.estimation import objective
 from lleest.estimation.problem import chunk_width
 from lleest.numerics.threads import in_threads
-from lleest.series import to_series
+from lleest.statement.series import to_series
 from tests.helpers import OU, OU_START, ou_data
 
 EXAMPLE = lleest.examples.van_der_pol_frequency

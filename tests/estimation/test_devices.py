@@ -17,8 +17,8 @@ from lleest import LL, Data
 from lleest.estimation import optax_descent
 from lleest.estimation.evaluation import evaluate_chunk
 from lleest.estimation.layout import free_parameters
-from lleest.moments.base import traced_settings
-from lleest.series import to_series
+from lleest.methods.base import traced_settings
+from lleest.statement.series import to_series
 from tests.helpers import OU, OU_START, ou_data
 
 

@@ -5,7 +5,7 @@ import pytest
 import lleest
 from lleest import LL, Data, FitWarning, Model, MomentODE, Param, examples
 from lleest.estimation import refinement
-from lleest.moments.stepped import typical_gaps_in
+from lleest.methods.stepped import typical_gaps_in
 from tests.helpers import OU, OU_START, ou_data
 
 EXAMPLE = examples.van_der_pol_frequency

@@ -7,8 +7,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from lleest.checks import positive_number, real_array, whole_number
 from lleest.numerics.precision import has_tracer
+from lleest.statement.checks import positive_number, real_array, whole_number
 
 STATIONARY = "stationary"
 

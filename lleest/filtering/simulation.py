@@ -10,15 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from lleest.binding import bind
-from lleest.checks import one_of, random_key, real_array, whole_number
-from lleest.data import Data
 from lleest.filtering.scan import first_failure
-from lleest.model import Model
-from lleest.moments.base import Gap, Moments, gaps_of, traced_settings
-from lleest.moments.initial import initial_moments
-from lleest.moments.ll import LL, ll_steps
-from lleest.moments.stepped import typical_gaps_in
+from lleest.methods.base import Gap, Moments, gaps_of, traced_settings
+from lleest.methods.initial import initial_moments
+from lleest.methods.ll import LL, ll_steps
+from lleest.methods.stepped import typical_gaps_in
 from lleest.numerics.compilation import compiled
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.derivatives import Mode, differentiable
@@ -26,9 +22,13 @@ from lleest.numerics.loops import repeat
 from lleest.numerics.precision import has_tracer, traceable
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, as_floats, dense, symmetrized
-from lleest.series import Series, distributed, to_series
-from lleest.status import Cause, Status
-from lleest.system import Scalar, System
+from lleest.statement.binding import bind
+from lleest.statement.checks import one_of, random_key, real_array, whole_number
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.series import Series, distributed, to_series
+from lleest.statement.status import Cause, Status
+from lleest.statement.system import Scalar, System
 
 _AUTOMATIC = LL()
 _DEFAULT_STEPS = {"ll": 256, "euler": 1024}

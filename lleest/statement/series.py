@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from lleest.data import Data, count_series
-from lleest.model import Model, check_model
 from lleest.numerics.precision import AnyArray, has_tracer
-from lleest.parameters import for_series_count, of_one_series, per_series_flags, plain_values
+from lleest.statement.data import Data, count_series
+from lleest.statement.model import Model, check_model
+from lleest.statement.parameters import (
+    for_series_count,
+    of_one_series,
+    per_series_flags,
+    plain_values,
+)
 
 
 # Not an equinox module, whose methods are slow to call: a search slices one for every chunk.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lleest.moments.base import Gap
+from lleest.methods.base import Gap
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.gaussian import jacobian
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, Unrolled, dense, entrywise, is_constant, largest, like
-from lleest.system import Scalar, System
+from lleest.statement.system import Scalar, System
 
 _POWERS = 8
 

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.moments import doubling, taylor
-from lleest.moments.base import Moments
-from lleest.moments.linearization import Linearization
+from lleest.methods import doubling, taylor
+from lleest.methods.base import Moments
+from lleest.methods.linearization import Linearization
 from lleest.numerics.derivatives import Mode, frozen
 from lleest.numerics.loops import batch_max, repeat, select, while_loop
 from lleest.numerics.unrolled import Tensor, as_floats, dense, is_zero, like, symmetrized
-from lleest.system import Scalar, System
+from lleest.statement.system import Scalar, System
 
 # The linear SDE of the step with this number, from this mean.
 Expansion = Callable[[Array, Tensor], Linearization]

@@ -8,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.checks import one_of
-from lleest.moments.base import Gap, Moments, Pilot, Prediction
-from lleest.moments.linearization import linearize, speed_at
-from lleest.moments.measurement import Measurement, at_the_mean, under_gaussian
-from lleest.moments.stepped import SteppedMethod
-from lleest.moments.taylor import covariance_rate
+from lleest.methods.base import Gap, Moments, Pilot, Prediction
+from lleest.methods.linearization import linearize, speed_at
+from lleest.methods.measurement import Measurement, at_the_mean, under_gaussian
+from lleest.methods.stepped import SteppedMethod
+from lleest.methods.taylor import covariance_rate
 from lleest.numerics.covariance import is_covariance
 from lleest.numerics.derivatives import Mode, frozen
 from lleest.numerics.gaussian import expectation, jacobian
 from lleest.numerics.loops import repeat
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import all_finite, dense, plus_transpose, symmetrized
-from lleest.status import Cause
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.checks import one_of
+from lleest.statement.status import Cause
+from lleest.statement.system import Inputs, Scalar, System
 
 # Limits on z, the step times the covariance's rate. The method is stable up to 2.78, and its
 # error in one step is about z^5 / 120.

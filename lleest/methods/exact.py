@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.checks import user_code
-from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
 from lleest.numerics.covariance import is_covariance
 from lleest.numerics.loops import repeat
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import dense, symmetrized
-from lleest.status import Cause
-from lleest.system import System
+from lleest.statement.checks import user_code
+from lleest.statement.status import Cause
+from lleest.statement.system import System
 
 
 class Exact(Method):

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lleest.checks import random_key, whole_number
-from lleest.moments.base import Gap, Moments, Pilot, Prediction
-from lleest.moments.linearization import linearize, speed_at
-from lleest.moments.measurement import Measurement, under_gaussian
-from lleest.moments.stepped import SteppedMethod
+from lleest.methods.base import Gap, Moments, Pilot, Prediction
+from lleest.methods.linearization import linearize, speed_at
+from lleest.methods.measurement import Measurement, under_gaussian
+from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.covariance import lower_root
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.domains import truncated
 from lleest.numerics.loops import repeat
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, Unrolled, outer, symmetrized
-from lleest.status import Cause
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.checks import random_key, whole_number
+from lleest.statement.status import Cause
+from lleest.statement.system import Inputs, Scalar, System
 
 _MAX_DRAWS, _ORDERS = 256, 64
 # The most that the step times the covariance's rate may be, at the mean.

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from lleest.checks import real_array
 from lleest.numerics.precision import has_tracer
+from lleest.statement.checks import real_array
 
 
 class Param(eqx.Module):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lleest.checks import one_of, positive_number, whole_number
-from lleest.moments.base import Method
-from lleest.system import System
+from lleest.methods.base import Method
+from lleest.statement.checks import one_of, positive_number, whole_number
+from lleest.statement.system import System
 
 
 class SteppedMethod(Method):

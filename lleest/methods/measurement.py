@@ -10,7 +10,7 @@ from lleest.numerics.dependence import degree
 from lleest.numerics.gaussian import expectation, jacobian, regression
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, dense, symmetrized
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.system import Inputs, Scalar, System
 
 
 class Measurement(NamedTuple):

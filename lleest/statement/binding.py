@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from lleest.checks import user_code
-from lleest.model import Inherited, Model
 from lleest.numerics.dependence import degree
 from lleest.numerics.domains import has_roots
 from lleest.numerics.precision import with_own_constants
 from lleest.numerics.scalarize import scalarize
 from lleest.numerics.unrolled import Unrolled, is_zero
-from lleest.system import Explicit, Inputs, Scalar, System
+from lleest.statement.checks import user_code
+from lleest.statement.model import Inherited, Model
+from lleest.statement.system import Explicit, Inputs, Scalar, System
 
 _MAX_GUESSED_STATES = 64
 

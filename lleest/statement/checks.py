@@ -14,7 +14,7 @@ import numpy as np
 
 from lleest.numerics.precision import has_tracer
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 
 
 def real_array(name: str, value: Any) -> Any:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lleest.moments.linearization import Linearization
-from lleest.moments.taylor import Lifted
+from lleest.methods.linearization import Linearization
+from lleest.methods.taylor import Lifted
 from lleest.numerics.loops import repeat
 
 Matrix = Float[Array, "n n"]

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.moments import doubling
-from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.moments.linearization import linearize
+from lleest.methods import doubling
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.methods.linearization import linearize
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.loops import batch_max
 from lleest.numerics.scalarize import evaluate
 from lleest.numerics.unrolled import Tensor, choose, symmetrized
-from lleest.system import System
+from lleest.statement.system import System
 
 
 class Transition(Method):

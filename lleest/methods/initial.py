@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.moments.base import Moments, as_moments
+from lleest.methods.base import Moments, as_moments
 from lleest.numerics.covariance import as_matrix, is_covariance
 from lleest.numerics.unrolled import as_floats
-from lleest.status import Cause
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.status import Cause
+from lleest.statement.system import Inputs, Scalar, System
 
 Vector = Float[Array, " d"]
 

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from lleest.checks import first_position, one_of, real_array
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.statement.checks import first_position, one_of, real_array
 
 _DAY = 86_400.0
 TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY, "weeks": 7 * _DAY}

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lleest.checks import normal_quantile, one_of
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.filtering.forecasting import gaussian_band
 from lleest.inference.member import OneSeries
 from lleest.inference.profiles import Profile
 from lleest.inference.residuals import MIN_VALUES, autocorrelation
 from lleest.inference.result import Fit
-from lleest.model import state_names
+from lleest.statement.checks import normal_quantile, one_of
+from lleest.statement.model import state_names
 
 __all__ = ["histograms", "profiles", "residuals", "series", "step_sizes"]
 

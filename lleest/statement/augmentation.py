@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from lleest.binding import bind
-from lleest.model import Inherited, Model, check_model
 from lleest.numerics.dependence import degree
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.binding import bind
+from lleest.statement.model import Inherited, Model, check_model
+from lleest.statement.system import Inputs, Scalar, System
 
 
 def augment(model: Model) -> Model:

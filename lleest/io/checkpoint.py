@@ -14,8 +14,8 @@ import numpy as np
 
 from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import Plan
-from lleest.files import write_atomically
-from lleest.moments.stepped import SteppedMethod
+from lleest.io.files import write_atomically
+from lleest.methods.stepped import SteppedMethod
 
 Arrays = dict[str, np.ndarray]
 

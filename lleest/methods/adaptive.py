@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.checks import one_of, positive_number, whole_number
-from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.moments.ll import ll_steps
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.methods.ll import ll_steps
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.loops import repeat, select, while_loop
 from lleest.numerics.unrolled import Tensor, all_finite, entrywise, outer
-from lleest.status import Cause
-from lleest.system import Scalar, System
+from lleest.statement.checks import one_of, positive_number, whole_number
+from lleest.statement.status import Cause
+from lleest.statement.system import Scalar, System
 
 _SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5.0
 # As fractions of the gap: a step below the first has failed; one below the second may leave an

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from lleest.moments.linearization import Linearization
+from lleest.methods.linearization import Linearization
 from lleest.numerics.loops import repeat
 from lleest.numerics.unrolled import (
     Tensor,

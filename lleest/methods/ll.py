@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.checks import one_of
-from lleest.moments.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.moments.linear_step import linear_steps
-from lleest.moments.linearization import Linearization, linearize
-from lleest.moments.stepped import SteppedMethod
-from lleest.moments.transition import Transition
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.methods.linear_step import linear_steps
+from lleest.methods.linearization import Linearization, linearize
+from lleest.methods.stepped import SteppedMethod
+from lleest.methods.transition import Transition
 from lleest.numerics.unrolled import Tensor
-from lleest.system import System
+from lleest.statement.checks import one_of
+from lleest.statement.system import System
 
 
 def ll_steps(

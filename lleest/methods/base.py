@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.moments.measurement import Measurement, at_the_mean
+from lleest.methods.measurement import Measurement, at_the_mean
 from lleest.numerics.derivatives import frozen
 from lleest.numerics.unrolled import Tensor, symmetrized
-from lleest.series import Series
-from lleest.status import Cause
-from lleest.system import Inputs, Scalar, System
+from lleest.statement.series import Series
+from lleest.statement.status import Cause
+from lleest.statement.system import Inputs, Scalar, System
 
 
 class Moments(NamedTuple):
