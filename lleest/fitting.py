@@ -7,20 +7,21 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lleest.compiler.jaxprs import under_transformation
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective, concatenated, take
-from lleest.estimation.problem import Problem, Structure
+from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
-from lleest.estimation.refinement import Plan, estimate
+from lleest.estimation.refinement import Plan, estimate, representative
 from lleest.estimation.starts import starting_points
 from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.covariance import KINDS, covariance_of
+from lleest.inference.findings import Findings
 from lleest.inference.profiles import Profile
 from lleest.inference.result import Fit
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
@@ -28,11 +29,12 @@ from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
 from lleest.methods.ll import LL
 from lleest.methods.stepped import SteppedMethod
-from lleest.numerics.precision import under_transformation
+from lleest.numerics.precision import fitting_arithmetic
 from lleest.statement.checks import one_of, whole_number
 from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, check_model, output_names
 from lleest.statement.status import Cause
+from lleest.statement.system import System
 
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
 _BLOCK, _BLOCK_FLOATS = 4096, 2**24
@@ -143,12 +145,12 @@ class _Settings:
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
 
-    def plan(self, parameters: FreeParameters, structure: Structure) -> Plan:
+    def plan(self, parameters: FreeParameters, system: System) -> Plan:
         if self.starts is not None:
             return Plan(starting_points(parameters, self.starts, False), self.optimizer, 100)
-        small = structure.states <= 6 and len(parameters.start) <= 12
+        small = system.states <= 6 and len(parameters.start) <= 12
         cheap = small and self.optimizer.name != "optax" and not parameters.is_weight.any()
-        count = _DEFAULT_STARTS if cheap and not structure.linear else 1
+        count = _DEFAULT_STARTS if cheap and not system.linear else 1
         spare = starting_points(parameters, 2 * _DEFAULT_STARTS + 1, False)[1:] if cheap else None
         return Plan(starting_points(parameters, count, True), self.optimizer, 25, spare)
 
@@ -160,50 +162,53 @@ def _fit(
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
     check_model(model)
     problem = Problem(
-        model, data, free_parameters(params, count_series(data)), pooled, rounded=pooled
+        model, data, free_parameters(params, count_series(data)), pooled, pads_rows=pooled
     )
     if not pooled and any(problem.parameters.layout.per_series):
         raise ValueError(
             "params: per_series is for fit; in fit_batch every parameter is already so"
         )
     method = LL() if settings.method is None else settings.method
-    # Failed trials make infinities, which the searches expect.
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        structure = problem.structure
-        plan = settings.plan(problem.parameters, structure)
-        exact = False
-        if (
-            isinstance(method, SteppedMethod)
-            and method.automatic
-            and method.is_exact_for(structure.linear)
-        ):
-            exact, method = True, method.with_steps(1, per="gap")
+    with fitting_arithmetic():
+        system = problem.system
+        plan, exact = settings.plan(problem.parameters, system), _is_exact(method, system)
+        method = method.with_steps(1, per="gap") if exact else method  # type: ignore[attr-defined]
         objective = problem.objective(method, len(plan.starts), settings.chunk_size)
         if pooled and not objective.observations()[0]:
             raise ValueError(f"data: no value is left to score after burn_in={model.burn_in}")
-        arrays = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
+        found = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
+        engine, problem = representative(objective, plan).engine(), problem.pinned()
     if exact:
-        arrays["discretization_error"][:] = 0
-    random = structure.noises > 0 or objective.series.prior_share is not None
-    linearised = isinstance(method, LL | AdaptiveLL) and random and not structure.linear_in_state
-    arrays["linearised"] = np.full(len(arrays["theta"]), linearised)
-    arrays = take(arrays, 0) if pooled else arrays
-    steps = arrays.pop("steps")
+        found.discretization_error[:] = 0
+    random = system.noises > 0 or objective.series.may_be_vague
+    linearised = isinstance(method, LL | AdaptiveLL) and random and not system.linear_in_state
+    found = found._replace(linearised=np.full(len(found.theta), linearised))
+    found = take(found, 0) if pooled else found
     if isinstance(method, SteppedMethod) and method.automatic:
-        method = method.with_steps(steps)
-    outputs = output_names(model, objective.series.channels)
+        method = method.with_steps(found.steps)
     about = plan.optimizer.name, len(plan.starts), settings.covariance
-    return Fit(method, *about, arrays, problem, outputs, objective.width)
+    outputs = output_names(model, system.channels)
+    return Fit(
+        method, *about, found._replace(steps=None), problem, outputs, engine, len(plan.starts)
+    )
 
 
-def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> dict[str, np.ndarray]:
+def _is_exact(method: Method, system: System) -> bool:
+    return (
+        isinstance(method, SteppedMethod)
+        and method.automatic
+        and method.is_exact_for(system.linear)
+    )
+
+
+def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findings:
     total, size = len(objective.members), len(objective.parameters.start)
     block = max(min(_BLOCK_FLOATS // size**3, _BLOCK) // len(plan.starts), 1)
     store = None
     if settings.checkpoint is not None:
         store, block = Checkpoint(settings.checkpoint, objective, plan), min(block, BLOCK_SERIES)
 
-    def fit_share(problems: np.ndarray) -> dict[str, np.ndarray]:
+    def fit_share(problems: np.ndarray) -> Findings:
         parts = []
         with Progress(len(problems), settings.progress) as bar:
             reporting = dataclasses.replace(objective, report=bar.stage)
@@ -216,24 +221,25 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> dict[s
     return over_hosts(total, fit_share)
 
 
-def _fit_block(objective: Objective, plan: Plan) -> dict[str, np.ndarray]:
+def _fit_block(objective: Objective, plan: Plan) -> Findings:
     solution, reached, steps, error = estimate(objective, plan)
     verdict, observations = solution.verdict, objective.observations()
     penalty, status = np.zeros(len(observations)), verdict.here.status
     if objective.parameters.layout.has_priors:
         penalty = objective.prior_terms(solution.theta)[0]
     status.code[observations == 0] = Cause.NO_OBSERVATIONS
-    return {
-        "theta": solution.theta,
-        "loglik": np.where(np.isfinite(solution.cost), penalty - solution.cost, np.nan),
-        "log_prior": 0 - penalty,
-        "nobs": observations,
-        "iterations": solution.iterations,
-        "starts_at_best": reached,
-        "steps": steps,
-        "discretization_error": error,
-        "monte_carlo_error": monte_carlo_error(objective, solution),
-        "covariances": np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
-        "at_bound": verdict.at_bound,
-        "unidentified": verdict.unidentified,
-    } | {f"status_{name}": getattr(status, name) for name in ("code", "row", "time", "series")}
+    return Findings(
+        theta=solution.theta,
+        loglik=np.where(np.isfinite(solution.cost), penalty - solution.cost, np.nan),
+        log_prior=0 - penalty,
+        nobs=observations,
+        iterations=solution.iterations,
+        starts_at_best=reached,
+        discretization_error=error,
+        monte_carlo_error=monte_carlo_error(objective, solution),
+        covariances=np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
+        at_bound=verdict.at_bound,
+        unidentified=verdict.unidentified,
+        status=status,
+        steps=steps,
+    )

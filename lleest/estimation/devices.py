@@ -9,12 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from lleest.estimation.evaluation import Evaluation, evaluate_chunk
-from lleest.estimation.layout import Layout
-from lleest.methods.base import Method
-from lleest.numerics.compilation import compiled
-from lleest.statement.model import Model
-from lleest.statement.series import Series
+from lleest.compiler.compilation import compiled
+from lleest.compiler.lanes import Across
+from lleest.estimation.evaluation import Chunk, Evaluation, evaluate_chunk
 
 
 @functools.cache
@@ -22,40 +19,30 @@ def local_mesh(count: int) -> Mesh:
     return Mesh(np.array(jax.local_devices()[:count]), ("lanes",))
 
 
-@compiled
-def evaluate_sharded(
-    mesh: Mesh,
-    model: Model,
-    series: Series,
-    layout: Layout,
-    method: Method,
-    theta: Any,
-    anchor: Any,
-    reverse: bool,
-) -> Evaluation:
-    """`evaluate_chunk` with an equal share of the lanes on each device.
+def evaluate_sharded(mesh: Mesh, chunk: Chunk) -> Evaluation:
+    """`evaluate_chunk` with an equal share of the lanes on each device."""
+    leaves, structure = jax.tree.flatten(chunk)
+    split = tuple(isinstance(leaf, Across) for leaf in leaves)
+    arrays = [leaf.array if isinstance(leaf, Across) else leaf for leaf in leaves]
+    return _on_devices(mesh, structure, split, arrays)
 
-    Automatic partitioning would turn each step's choice of path into a collective.
-    """
-    args = model, series, layout, method, theta, anchor, reverse
-    axes = None, series.batch_axes(), None, method.batch_axes(), 0, 0, None
-    is_none = lambda axis: axis is None  # noqa: E731
-    split = jax.tree.map(
-        lambda axis, part: jax.tree.map(lambda _: axis == 0, part), axes, args, is_leaf=is_none
-    )
-    leaves, structure = jax.tree.flatten(args)
+
+@compiled
+def _on_devices(
+    mesh: Mesh, structure: Any, split: tuple[bool, ...], leaves: list[Any]
+) -> Evaluation:
+    """Automatic partitioning would turn each step's choice of path into a collective."""
     arrays = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf)}
-    flags = jax.tree.leaves(split)
-    specs = {i: PartitionSpec("lanes") if flags[i] else PartitionSpec() for i in arrays}
+    specs = {i: PartitionSpec("lanes") if split[i] else PartitionSpec() for i in arrays}
 
     def on_device(arrays: dict[int, Any]) -> Evaluation:
-        own = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return evaluate_chunk(*jax.tree.unflatten(structure, own))
+        own = [Across(arrays[i]) if split[i] else arrays.get(i, x) for i, x in enumerate(leaves)]
+        return evaluate_chunk(jax.tree.unflatten(structure, own))
 
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec("lanes"), check_vma=False
     )
-    return sharded(arrays)
+    return sharded(arrays)  # type: ignore[no-any-return]
 
 
 def over_hosts(count: int, work: Callable[[np.ndarray], Any]) -> Any:

@@ -3,22 +3,22 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lleest.estimation.layout import Layout
+from lleest.compiler.lanes import Across, Call, Engine
+from lleest.compiler.traced import Traced
+from lleest.filtering.passes import Innovations
 from lleest.filtering.robust import score_weights
-from lleest.filtering.scan import Innovations, run_filter
+from lleest.filtering.scan import run_filter
 from lleest.methods.base import Method
-from lleest.numerics.compilation import compiled
-from lleest.numerics.derivatives import Mode
 from lleest.numerics.precision import AnyArray
-from lleest.statement.binding import bind
-from lleest.statement.model import Model
 from lleest.statement.series import Series
 from lleest.statement.status import Status
+from lleest.statement.system import System
+
+_MAX_SCALAR_PRIORS = 40
 
 
 class Evaluation(NamedTuple):
@@ -29,74 +29,116 @@ class Evaluation(NamedTuple):
     fisher: Any  # (k, p, p), the expected Hessian given the past
     score_spread: Any  # (k, p, p), the sum of outer products of the rows' gradients
     status: Status
-    residuals: Any = None  # (k, M, r), standardised
+    residuals: Any = None  # (k, M, r), standardised; 0 where nothing is scored
 
 
-@compiled
-def evaluate_chunk(
-    model: Model,
-    series: Series,
-    layout: Layout,
-    method: Method,
-    theta: Float[AnyArray, "k p"],
-    anchor: Float[AnyArray, "k p"] | None,
-    reverse: bool,
-) -> Evaluation:
-    system = bind(model, layout.template, series.channels, series.interpolated)
-    mode = Mode.REVERSE if reverse else Mode.FAST
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`free` holds the places of the free parameters among the leaves."""
 
-    def innovations(theta: Array, series: Series, method: Method, anchor: Any) -> Innovations:
-        here = dataclasses.replace(system, params=layout.tree(theta), mode=mode)
-        anchor = None if anchor is None else layout.tree(anchor)
-        return run_filter(here, series, method, anchor=anchor)[0]
+    free: tuple[int, ...]
+    reverse: bool
+    usual_lanes: int = dataclasses.field(default=0, compare=False)
 
-    def over_lanes(function: Any, theta: Array) -> Any:
-        axes = 0, series.batch_axes(), method.batch_axes(), 0
-        return eqx.filter_vmap(function, in_axes=axes)(theta, series, method, anchor)
 
-    if reverse:
+class Chunk(NamedTuple):
+    """What differs between lanes is marked as `Across`."""
 
-        def cost(theta: Array, *problem: Any) -> tuple[Array, Innovations]:
-            result = innovations(theta, *problem)
-            return -result.loglik(system.student_t), result
+    theta: Across
+    anchor: Across | None  # where an adaptive method chooses its steps
+    system: System
+    series: Series
+    method: Method
+    request: Request
 
-        (value, result), gradient = over_lanes(jax.value_and_grad(cost, has_aux=True), theta)
-        return Evaluation(value, gradient, None, None, result.status, result.standardized())
+    def call(self) -> Call:
+        reverse, lanes = self.request.reverse, self.request.usual_lanes
+        function = _in_reverse if reverse else _rows
+        return Call(function, *self, too_large=self.system.too_large, reverse=reverse, lanes=lanes)
 
-    def moving(theta: Array) -> tuple[tuple[Array, Array], Innovations]:
-        result = over_lanes(innovations, theta)
-        return (result.errors, result.variances), result
+    def engine(self) -> Engine:
+        return self.call().engine(tangents=not self.request.reverse)
 
-    def along(direction: Float[Array, " p"]) -> Any:
-        tangent = jnp.broadcast_to(direction, theta.shape)
-        return jax.jvp(moving, (theta,), (tangent,), has_aux=True)[1:]
 
-    # Directions outside, lanes inside: the lanes then fill the vector registers.
-    (d_errors, d_variances), result = jax.vmap(along, out_axes=(0, None))(jnp.eye(theta.shape[1]))
-    scale = jax.lax.rsqrt(result.variances)
-    z, d_location, d_spread = result.errors * scale, d_errors * scale, d_variances * scale**2
-    weight, on_location, on_spread = score_weights(z, system.student_t)
-    scores = (weight * z * d_location + (1 - weight * z**2) * d_spread / 2).sum(-1)
+class _Rows(NamedTuple):
+    """Errors and variances, over their present standard deviation and variance."""
+
+    cost: Float[Array, ""]
+    location: Float[Array, "M r"]
+    spread: Float[Array, "M r"]
+    status: Status
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Score:
+    student_t: float | None
+
+
+def evaluate_chunk(chunk: Chunk) -> Evaluation:
+    if chunk.request.reverse:
+        return chunk.call().result()  # type: ignore[no-any-return]
+    rows, changes = chunk.call().with_tangents()
+    parts = map(Across, (rows.location, changes.location, changes.spread))
+    system, lanes = chunk.system, chunk.request.usual_lanes
+    sums = Call(_sums, *parts, _Score(system.student_t), too_large=system.too_large, lanes=lanes)
+    cost, status, residuals = jax.tree.map(
+        lambda x: x[:, 0], (rows.cost, rows.status, rows.location)
+    )
+    return Evaluation(cost, changes.cost, *sums.result(), status, residuals)
+
+
+def _innovations(
+    theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
+) -> Innovations:
+    def at(vector: Array) -> System:
+        leaves, start = {}, 0
+        for place in request.free:
+            leaves[place] = vector[start : start + system.params[place].size]
+            start += leaves[place].size
+        return system.with_params(leaves)
+
+    return run_filter(at(theta), series, method, guide=None if anchor is None else at(anchor))[0]
+
+
+def _rows(theta: Array, anchor: Any, system: System, *others: Any) -> _Rows:
+    result = _innovations(theta, anchor, system, *others)
+    scale = jax.lax.rsqrt(jax.lax.stop_gradient(result.variances))
+    cost = -result.loglik(system.student_t)
+    return _Rows(cost, result.errors * scale, result.variances * scale**2, result.status)
+
+
+def _in_reverse(theta: Array, *others: Any) -> Evaluation:
+    def cost(theta: Array) -> tuple[Array, _Rows]:
+        rows = _rows(theta, *others)
+        return rows.cost, rows
+
+    gradient, rows = jax.grad(cost, has_aux=True)(theta)
+    return Evaluation(rows.cost, gradient, None, None, rows.status, rows.location)
+
+
+def _sums(
+    z: Float[Array, "p M r"],
+    d_location: Float[Array, "p M r"],
+    d_spread: Float[Array, "p M r"],
+    score: _Score,
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    weight, on_location, on_spread = score_weights(z[0], score.student_t)
+    scores = (weight * z[0] * d_location + (1 - weight * z[0] ** 2) * d_spread / 2).sum(-1)
 
     def gram(rows: Array) -> Array:
-        return jnp.einsum("ikm,jkm->kij", *[rows.reshape(*rows.shape[:2], -1)] * 2)
+        return jnp.tensordot(rows, rows, [tuple(range(1, rows.ndim))] * 2)
 
-    return Evaluation(
-        cost=-jax.vmap(lambda lane: lane.loglik(system.student_t))(result),
-        gradient=scores.sum(-1).T,
-        fisher=on_location * gram(d_location) + on_spread * gram(d_spread) / 2,
-        score_spread=gram(scores),
-        status=result.status,
-        residuals=result.standardized(),
-    )
+    return on_location * gram(d_location) + on_spread * gram(d_spread) / 2, gram(scores)
 
 
-@compiled
-def prior_terms(layout: Layout, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:
+def prior_terms(log_prior: Traced, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:
     """The priors' part of the cost, of its gradient, and of the curvature that guides steps."""
+    many = "there are many parameters" if theta.shape[1] > _MAX_SCALAR_PRIORS else None
+    return Call(_prior_terms, log_prior, Across(theta), too_large=many).result()  # type: ignore[no-any-return]
 
-    def terms(theta: Array) -> tuple[Array, Array, Array]:
-        value, gradient = jax.value_and_grad(layout.log_prior)(theta)
-        return -value, -gradient, jnp.diag(jnp.abs(jax.hessian(layout.log_prior)(theta).diagonal()))
 
-    return jax.vmap(terms)(theta)
+def _prior_terms(log_prior: Traced, theta: Float[Array, " p"]) -> tuple[Array, Array, Array]:
+    value, gradient = jax.value_and_grad(log_prior)(theta)
+    return -value, -gradient, jnp.diag(jnp.abs(jax.hessian(log_prior)(theta).diagonal()))

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from lleest.compiler.traced import Traced, trace
 from lleest.estimation.bounds import Bounds
+from lleest.statement.binding import for_params
 from lleest.statement.checks import user_code
 from lleest.statement.parameters import (
     Param,
@@ -69,13 +71,23 @@ class Layout(eqx.Module):
     def has_priors(self) -> bool:
         return any(prior is not None for prior in self.priors)
 
-    def log_prior(self, theta: Float[Array, " p"]) -> Float[Array, ""]:
-        leaves = jax.tree.leaves(self.tree(theta))
-        pairs = zip(self.priors, leaves, strict=True)
-        with user_code("prior", "the parameter's value"):
-            return sum(
-                (jnp.sum(prior(x)) for prior, x in pairs if prior is not None), jnp.zeros(())
-            )
+    def log_prior(self) -> Traced:
+        """As a function of the vector."""
+
+        def total(theta: Float[Array, " p"]) -> Float[Array, ""]:
+            pairs = zip(self.priors, jax.tree.leaves(self.tree(theta)), strict=True)
+            with user_code("prior", "the parameter's value"):
+                terms = (jnp.sum(prior(x)) for prior, x in pairs if prior is not None)
+                return sum(terms, jnp.zeros(()))
+
+        def traced() -> Traced:
+            leaves = zip(jax.tree.leaves(self.template), self.free, strict=True)
+            try:
+                return trace(total, np.zeros(sum(x.size for x, free in leaves if free)))
+            except IndexError as error:
+                raise ValueError(f"prior: {error}") from None
+
+        return for_params(self.template, self.priors, (Layout, self.free), traced)  # type: ignore[no-any-return]
 
 
 class FreeParameters(NamedTuple):

@@ -1,4 +1,4 @@
-"""The cost of any number of lanes, computed in chunks of one compiled width."""
+"""The cost of any number of lanes, computed in chunks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,15 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lleest.compiler.lanes import Across, Engine
+from lleest.compiler.primitive import on_cpu
+from lleest.compiler.threads import in_threads, useful_threads
+from lleest.compiler.traced import Traced
 from lleest.estimation.bounds import Points
 from lleest.estimation.devices import evaluate_sharded, local_mesh
-from lleest.estimation.evaluation import Evaluation, evaluate_chunk, prior_terms
+from lleest.estimation.evaluation import Chunk, Evaluation, Request, evaluate_chunk, prior_terms
 from lleest.estimation.layout import FreeParameters
-from lleest.methods.base import Method, traced_settings
-from lleest.numerics.threads import in_threads, useful_threads
-from lleest.statement.model import Model
+from lleest.methods.base import Method
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status
+from lleest.statement.system import System
 
 Tree = TypeVar("Tree")
 
@@ -45,16 +48,20 @@ def usable(evaluation: Evaluation) -> Bool[np.ndarray, " k"]:
 class Objective:
     """Lane i fits series `members[i]`: one series, or several that share the parameters."""
 
-    model: Model
+    system: System
     series: Series
     parameters: FreeParameters
+    log_prior: Traced | None
     method: Method
     members: Int[np.ndarray, "k s"]
-    width: int  # over all devices
+    width: int  # the lanes in each of XLA's chunks, over all devices
+    usual_lanes: int
+    most_lanes: int  # in a chunk of native code, which takes any number
     devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps
     held: Bool[np.ndarray, "k p"] | None = None  # entries that no step may move
     report: Callable[[int, int], None] = lambda finished, total: None
+    _engines: dict[Any, Engine] = dataclasses.field(default_factory=dict)
 
     def select(self, lanes: Any) -> "Objective":
         members, anchor, held = take((self.members, self.anchor, self.held), lanes)
@@ -75,8 +82,25 @@ class Objective:
 
     def observations(self) -> Int[np.ndarray, " k"]:
         """How many values each lane scores."""
-        scored = ~np.isnan(self.series.values[self.members, self.model.burn_in :])
-        return scored.sum((1, 2, 3))
+        return self._scored().sum((1, 2, 3))
+
+    def _scored(self) -> Bool[np.ndarray, "k s M r"]:
+        scored = ~np.isnan(self.series.values[self.members])
+        scored[:, :, : self.system.burn_in] = False
+        return scored
+
+    @property
+    def compiled_method(self) -> Method:
+        return self.method.for_model(self.system, self.series, self.parameters.local.template)
+
+    def engine(self, reverse: bool | None = None) -> Engine:
+        """What runs the search's evaluations."""
+        reverse = self.many_parameters if reverse is None else reverse
+        key = jax.tree.structure(self.method), self.anchor is None, reverse
+        if key not in self._engines:
+            start = np.tile(self.parameters.start, (len(self.members), 1))
+            self._engines[key] = self._chunks(start, reverse)(np.arange(1)).engine()
+        return self._engines[key]
 
     def __call__(self, theta: Points, fisher: bool = False) -> Evaluation:
         """With many parameters, the matrices are left out unless `fisher` asks for them."""
@@ -102,32 +126,48 @@ class Objective:
     def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
         """The standardised innovations of every series of every lane."""
         parts = self._each_series(theta, self.many_parameters, residuals=True)
-        return np.where(parts.status.ok[:, None, None], parts.residuals, np.nan)
+        known = self._scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
+        return np.where(known, parts.residuals, np.nan)
 
-    def _each_series(self, theta: Points, reverse: bool, residuals: bool = False) -> Evaluation:
-        series, pooled = self.members.ravel(), self.members.shape[1]
-        method, layout = traced_settings(self.method), self.parameters.local
-        points = jax.tree.map(
-            partial(self.parameters.local_points, pooled=pooled), (theta, self.anchor)
+    def _chunks(self, theta: Points, reverse: bool) -> Callable[[np.ndarray], Chunk]:
+        """Gives the chunk of some of the (lane, series) pairs."""
+        series, pooled, method = self.members.ravel(), self.members.shape[1], self.compiled_method
+        free = tuple(i for i, flag in enumerate(self.parameters.local.free) if flag)
+        request = Request(free, reverse, self.usual_lanes)
+        theta, anchor = (
+            x if x is None else self.parameters.local_points(x, pooled)
+            for x in (theta, self.anchor)
         )
 
-        def run(start: int) -> Evaluation:
-            # A short chunk repeats its last lane, so the compiled shape never changes.
-            index = np.minimum(np.arange(start, start + self.width), len(series) - 1)
-            chunk, settings = self.series.take(series[index]), settings_of(series[index])
-            result = evaluate(self.model, chunk, layout, settings, *take(points, index), reverse)
-            result = result if residuals else result._replace(residuals=None)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(series) - start], result)
+        def chunk(index: np.ndarray) -> Chunk:
+            points = Across(theta[index]), None if anchor is None else Across(anchor[index])
+            settings = method.take(series[index]).across()
+            return Chunk(*points, self.system, self.series.across(series[index]), settings, request)
 
-        settings_of = method.take  # equinox builds a bound method at every access
+        return chunk
+
+    def _each_series(self, theta: Points, reverse: bool, residuals: bool = False) -> Evaluation:
+        chunk_of, total = self._chunks(theta, reverse), self.members.size
+        native = self.devices == 1 and self.engine(reverse).name == "native"
+        width = min(self.most_lanes, total) if native else self.width
+
+        def run(start: int) -> Evaluation:
+            # For XLA a short chunk repeats its last lane, so the compiled shape never changes.
+            end = min(start + width, total) if native else start + width
+            result = evaluate(chunk_of(np.minimum(np.arange(start, end), total - 1)))
+            result = result if residuals else result._replace(residuals=None)
+            return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: total - start]), result)
+
         evaluate: Any = evaluate_chunk
-        threads = useful_threads()
         if self.devices > 1:
-            evaluate, threads = partial(evaluate_sharded, local_mesh(self.devices)), 1
-        return concatenated(in_threads(run, range(0, len(series), self.width), threads))
+            evaluate = partial(evaluate_sharded, local_mesh(self.devices))
+        # XLA keeps one core busy with a loop of small operations; native code uses them all.
+        threads = useful_threads() if self.devices == 1 and on_cpu() and not native else 1
+        parts = in_threads(run, range(0, total, width), threads)
+        return parts[0] if len(parts) == 1 else concatenated(parts)
 
     def _with_priors(self, evaluation: Evaluation, theta: Points) -> Evaluation:
-        if not self.parameters.layout.has_priors:
+        if self.log_prior is None:
             return evaluation
         cost, gradient, curvature = self.prior_terms(theta)
         return evaluation._replace(
@@ -138,7 +178,8 @@ class Objective:
 
     def prior_terms(self, theta: Points) -> tuple[np.ndarray, ...]:
         padded = np.resize(theta, (-(-len(theta) // self.width), self.width, theta.shape[1]))
-        terms = [prior_terms(self.parameters.layout, chunk) for chunk in padded]
+        assert self.log_prior is not None
+        terms = [prior_terms(self.log_prior, chunk) for chunk in padded]
         return take(concatenated(terms), slice(len(theta)))
 
 

@@ -13,16 +13,17 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PyTree
 
+from lleest.compiler.compilation import compiled
+from lleest.compiler.traced import Traced
 from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.descent import Search, natural_scale, scoring_gain
 from lleest.estimation.layout import Layout
 from lleest.estimation.objective import Objective, concatenated, put, take, usable
-from lleest.filtering.likelihood import batch_loglik
-from lleest.methods.base import Method, traced_settings
-from lleest.numerics.compilation import compiled
-from lleest.statement.model import Model
+from lleest.filtering.likelihood import in_lanes, series_loglik
+from lleest.methods.base import Method
 from lleest.statement.parameters import of_one_series
 from lleest.statement.series import Series, with_own_values
+from lleest.statement.system import System, arrays_of
 
 # Within 1% of a standard error, the Newton steps of the final check finish the work.
 _NEAR = 1e-4
@@ -69,12 +70,12 @@ def _descend_chunk(
     z, current, best = chart.origin.copy(), theta.copy(), theta.copy()
     lowest, state = here.cost.copy(), _initial_state(optimizer, layout, z)
     iterations, improved = np.zeros(len(z), int), np.zeros(len(z), int)
-    method = traced_settings(objective.method)
+    method = objective.compiled_method
     lanes = [
         (objective.series.take(members), method.take(members)) for members in objective.members
     ]
     stacked = jax.tree.map(lambda *x: np.stack(x) if eqx.is_array(x[0]) else x[0], *lanes)
-    problem = objective.model, stacked[0], stacked[1]
+    problem = objective.system, objective.log_prior, stacked[0], stacked[1]
     active = usable(first)
     while True:
         if here.fisher is not None:
@@ -125,12 +126,12 @@ def _initial_state(optimizer: Any, layout: Layout, z: Float[Array, "k p"]) -> An
 @compiled
 def _update(
     optimizer: Any,
-    problem: tuple[Model, Series, Method],
+    problem: tuple[System, Traced | None, Series, Method],
     layout: Layout,
     bounds: Bounds,
     *lanes: Any,
 ) -> tuple[Float[Array, "k p"], Any]:
-    model, all_series, methods = problem
+    system, log_prior, all_series, methods = problem
 
     def update(
         series: Series,
@@ -145,8 +146,9 @@ def _update(
             theta = chart.theta(bounds, _as_vector(tree), jnp)
             values, flags = layout.tree(theta), layout.per_series
             own = with_own_values(series, values, flags)
-            total = batch_loglik(model, own, of_one_series(values, flags), method).sum()
-            total += layout.log_prior(theta)
+            here = system.with_params(arrays_of(of_one_series(values, flags)))
+            total = in_lanes(series_loglik, here, own, method).sum()
+            total += 0 if log_prior is None else log_prior(theta)
             return jnp.where(jnp.isnan(total), jnp.inf, -total / chart.observations)
 
         mean_gradient = _as_tree(layout, gradient / chart.observations)

@@ -54,6 +54,16 @@ class Estimate(NamedTuple):
     error: Float[np.ndarray, " k"]
 
 
+def representative(objective: Objective, plan: Plan) -> Objective:
+    """One that can be evaluated as it is, with the code that the search runs."""
+    method = objective.method
+    if isinstance(method, SteppedMethod) and method.automatic:
+        return objective.using(method.with_steps(method.first_steps))
+    if method.adaptive:
+        return objective.anchored(np.tile(plan.starts[0], (len(objective.members), 1)))
+    return objective
+
+
 def estimate(objective: Objective, plan: Plan) -> Estimate:
     result = _estimate(objective, plan)
     verdict = result.solution.verdict

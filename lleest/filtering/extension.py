@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from lleest.methods.stepped import typical_gap
 from lleest.statement.data import Data
+from lleest.statement.series import typical_gap
 
 
 def check_shared_times(data: Data) -> None:
@@ -44,4 +43,4 @@ def own_typical_gap(data: Data) -> Any:
     """That of the data alone, so that added rows do not change the steps in the other gaps."""
     if len(data.times) < 2:
         return None
-    return np.asarray(jax.jit(typical_gap)(np.diff(data.times, prepend=data.times[0])))
+    return typical_gap(np.diff(data.times))

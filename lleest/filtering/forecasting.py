@@ -1,6 +1,5 @@
 """Predictions of states and observations: into the future, or k rows ahead over the data."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,20 +7,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
-from lleest.filtering.scan import first_failure, planned_steps
-from lleest.methods.base import Method, Moments, as_moments, gaps_of
+from lleest.filtering.passes import first_failure
+from lleest.methods.base import Method, Moments, gaps_of
 from lleest.numerics.loops import select
+from lleest.numerics.matrices import all_finite, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
-from lleest.numerics.unrolled import all_finite, as_floats, dense
 from lleest.statement.checks import normal_quantile, real_array, whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model
 from lleest.statement.series import Series
-from lleest.statement.status import Cause, Status
+from lleest.statement.status import Cause, Status, first_cause
 from lleest.statement.system import System
 
 
@@ -75,7 +74,9 @@ def forecast(
         return for_each_member(forecast, model, data, params, method, **options)
     assert isinstance(data, Data)
     if ahead is not None:
-        return each_series(_Ahead(whole_number("ahead", ahead)), model, data, params, method)
+        return each_series(
+            _ahead, model, data, params, method, np.int32(min(whole_number("ahead", ahead), 2**30))
+        )
     check_shared_times(data)
     times = np.atleast_1d(real_array("times", times))
     future = Data(times, np.zeros((*data.values.shape[:-2], *times.shape[-1:], 1)), inputs)
@@ -89,43 +90,34 @@ def forecast(
             f"inputs: got {list(future.inputs)}, wanted {list(model.inputs)} at these times"
         )
     extended, rows = with_rows(data, times, future.inputs)
-    result = each_series(series_filter, model, extended, params, method, own_typical_gap(data))
+    result = each_series(
+        series_filter, model, extended, params, method, typical_gap=own_typical_gap(data)
+    )
     index = (slice(None),) * data.is_batch + (rows,)
     moments = result.predicted_mean, result.predicted_cov
     parts = (*moments, result.predicted_observations, result.innovation_cov)
     return Forecast(times, *(np.asarray(part)[index] for part in parts), status=result.status)  # type: ignore[misc,arg-type]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Ahead:
-    rows: int
+def _ahead(system: System, series: Series, method: Method, rows: Int[Array, ""]) -> Forecast:
+    system = system.with_params(series.own_params)
+    result, gaps = series_filter(system, series, method), gaps_of(series)
 
-    def __call__(self, system: System, series: Series, method: Method) -> Forecast:
-        system = system.for_series(series.own)
-        result = series_filter(system, series, method)
-        rows = gaps_of(series), planned_steps(system, series, method)
+    def cross(i: Array, carry: tuple[Moments, Array]) -> tuple[Moments, Array]:
+        step = method.predict(system, jax.tree.map(lambda field: field[i], gaps), carry[0])
+        return step.moments, first_cause((carry[1] > 0, carry[1]), (True, step.cause))
 
-        def predict(target: Array) -> tuple[Any, ...]:
-            # Each path sets out from the filter's own prediction for its first row.
-            first = jnp.maximum(target - self.rows + 1, 0)
+    def predict(target: Array) -> tuple[Any, ...]:
+        # Each path sets out from the filter's own prediction for its first row.
+        first = jnp.maximum(target - rows + 1, 0)
+        start = Moments(result.predicted_mean[first], symmetrized(result.predicted_cov[first]))
+        end, cause = jax.lax.fori_loop(first + 1, target + 1, cross, (start, first_cause()))
+        now = jax.tree.map(lambda column: column[target], (series.times, series.inputs))
+        seen = method.measure(system, now[0], now[1], end)
+        parts = *end, seen.expected, seen.covariance(end.cov)
+        cause = first_cause((cause > 0, cause), (~all_finite(parts), Cause.PREDICTION_FAILED))
+        return [jnp.where(cause > 0, jnp.nan, part) for part in parts], cause
 
-            def cross(i: Array, carry: tuple[Moments, Array]) -> tuple[Moments, Array]:
-                gap, steps = jax.tree.map(lambda field: field[i], rows)
-                step = method.advance_alone(system, gap, steps, carry[0])
-                return as_floats(step.moments), jnp.where(carry[1] > 0, carry[1], step.cause)
-
-            mean, cov = result.predicted_mean[first], result.predicted_cov[first]
-            start = as_moments(system, mean, cov)
-            end, cause = jax.lax.fori_loop(
-                first + 1, target + 1, cross, (start, jnp.zeros((), int))
-            )
-            now = jax.tree.map(lambda column: column[target], (series.times, series.inputs))
-            seen = method.measure(system, now[0], now[1], end)
-            parts = dense(end.mean), dense(end.cov), dense(seen.expected), seen.covariance(end.cov)
-            cause = jnp.where((cause > 0) | all_finite(parts), cause, Cause.PREDICTION_FAILED)
-            return [jnp.where(cause > 0, jnp.nan, part) for part in parts], cause
-
-        parts, causes = jax.lax.map(predict, jnp.arange(len(series.times)))
-        own = first_failure(series, causes[0], causes)
-        status = select(result.status.ok, own, result.status)
-        return Forecast(series.times, *parts, status=status)  # type: ignore[misc]
+    parts, causes = jax.lax.map(predict, gaps.row)
+    status = select(result.status.ok, first_failure(series, causes[0], causes), result.status)
+    return Forecast(series.times, *parts, status=status)  # type: ignore[misc]

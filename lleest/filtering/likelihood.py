@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from lleest.compiler.lanes import Call
 from lleest.filtering.scan import run_filter
-from lleest.methods.base import Method, traced_settings
+from lleest.methods.base import Method, check_method
 from lleest.methods.ll import LL
-from lleest.numerics.compilation import compiled
-from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.binding import bind
 from lleest.statement.data import Data
@@ -28,6 +27,8 @@ from lleest.statement.parameters import (
 from lleest.statement.series import Series, distributed, to_series
 from lleest.statement.status import Status
 from lleest.statement.system import System
+
+DEFAULT_METHOD = LL()
 
 
 class FilterResult(eqx.Module):
@@ -61,7 +62,7 @@ def loglik(
     It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
     failure, whose cause `filter` reports. `method` defaults to `LL()`.
     """
-    return each_series(_series_loglik, model, data, params, method)
+    return each_series(series_loglik, model, data, params, method)
 
 
 @traceable
@@ -79,32 +80,34 @@ def filter(
     return [member(i, len(series.times)) for i, series in enumerate(data)]
 
 
-def batch_loglik(
-    model: Model, series: Series, params: PyTree, method: Method
-) -> Float[Array, " n"]:
-    """`loglik` for arguments that are already prepared."""
-    return _mapped(_series_loglik, model, series, params, method)
-
-
-def _series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
+def series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
     return run_filter(system, series, method)[0].loglik(system.student_t)
 
 
 def series_filter(system: System, series: Series, method: Method) -> FilterResult:
-    innovations, rows = run_filter(system, series, method, record=True)
-    status = innovations.status
-    index = jnp.arange(len(series.times))
+    innovations, record = run_filter(system, series, method, record=True)
+    status, index = innovations.status, jnp.arange(len(series.times))
 
-    def until_failure(name: str, values: Array) -> Array:
-        # The prediction for the row that failed helps to see why, so it stays.
-        valid = status.ok | (index < status.row + (not name.startswith("filtered")))
-        blank = 0 if name.endswith("steps") else jnp.nan
-        return jnp.where(valid.reshape(-1, *[1] * (values.ndim - 1)), values, blank)
+    def until(rows: Array, values: Array) -> Array:
+        valid = (status.ok | (index < rows)).reshape(-1, *[1] * (values.ndim - 1))
+        return jnp.where(valid, values, jnp.nan if values.dtype.kind == "f" else 0)
 
-    rows["innovations"] = series.values - rows["predicted_observations"]
-    rows["standardized_innovations"] = innovations.standardized()
-    rows = {name: until_failure(name, values) for name, values in rows.items()}
-    return FilterResult(**rows, loglik=innovations.loglik(system.student_t), status=status)
+    # The prediction for the row that failed helps to see why, so it stays.
+    predicted, filtered = partial(until, status.row + 1), partial(until, status.row)
+    return FilterResult(
+        predicted_mean=predicted(record.predicted.mean),
+        predicted_cov=predicted(record.predicted.cov),
+        filtered_mean=filtered(record.filtered.mean),
+        filtered_cov=filtered(record.filtered.cov),
+        innovations=predicted(series.values - record.observations.mean),
+        predicted_observations=predicted(record.observations.mean),
+        standardized_innovations=predicted(innovations.standardized()),
+        innovation_cov=predicted(record.observations.cov),
+        accepted_steps=predicted(record.accepted_steps),
+        failed_steps=predicted(record.failed_steps),
+        loglik=innovations.loglik(system.student_t),
+        status=status,
+    )
 
 
 def for_each_member(
@@ -116,8 +119,8 @@ def for_each_member(
     **options: Any,
 ) -> list[Any]:
     """Call a public function on each series of a list, with its own parameters and steps."""
-    method = LL() if method is None else method
-    traced_settings(method, to_series(model, data))
+    method = DEFAULT_METHOD if method is None else method
+    check_method(method, to_series(model, data))
     tree = for_series_count(params, len(data))
     own = partial(of_one_series, plain_values(tree), per_series_flags(tree))
     return [
@@ -126,45 +129,28 @@ def for_each_member(
 
 
 def each_series(
-    function: Any,
+    function: Callable[..., Any],
     model: Model,
     data: Any,
     params: PyTree,
     method: Method | None,
+    *extras: Any,
     typical_gap: Any = None,
 ) -> Any:
-    """`function(system, series, method)`, compiled, differentiable, and mapped over any batch."""
+    """`function(system, series, method, *extras)`, compiled, differentiable, and for any batch."""
     series, params = distributed(to_series(model, data), params)
-    series = dataclasses.replace(series, typical_gap=typical_gap)
-    method = traced_settings(LL() if method is None else method, series)
-    return _mapped(function, model, series, params, method)
-
-
-@compiled
-def _mapped(
-    function: Callable[[System, Series, Method], Any],
-    model: Model,
-    series: Series,
-    params: PyTree,
-    method: Method,
-) -> Any:
-    series = jax.tree.map(lambda x: x.astype(float) if eqx.is_inexact_array(x) else x, series)
+    method = DEFAULT_METHOD if method is None else method
+    check_method(method, series)
     system = bind(model, params, series.channels, series.interpolated)
+    if method.needs_typical_gap(system):
+        given = dataclasses.replace(series, typical_gap=typical_gap)
+        series = series.with_typical_gap() if typical_gap is None else given
+    return in_lanes(function, system, series, method.for_model(system, series, params), *extras)
 
-    def one(args: Any, mode: Mode) -> Any:
-        return function(args[0].for_mode(mode), *args[1:])
 
-    def over_batch(run: Callable[[Any], Any], args: Any) -> Any:
-        axes = None, args[1].batch_axes(), args[2].batch_axes()
-        return eqx.filter_vmap(run, in_axes=(axes,))(args)
-
-    args = system, series, method
-    alone = partial(differentiable, one, scalar=function is _series_loglik)
-    if not series.is_batch:
-        return alone(args)
-    # Forward derivatives run faster around the batch than inside it; reverse ones must be inside.
-    return differentiable(
-        lambda args, mode: over_batch(partial(one, mode=mode), args),
-        args,
-        for_many_inputs=partial(over_batch, alone),
-    )
+def in_lanes(
+    function: Callable[..., Any], system: System, series: Series, method: Method, *extras: Any
+) -> Any:
+    if series.is_batch:
+        series, method = series.across(), method.across()
+    return Call(function, system, series, method, *extras, too_large=system.too_large).result()

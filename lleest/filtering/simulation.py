@@ -1,33 +1,31 @@
 """Sample paths and their observations."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from lleest.filtering.scan import first_failure
-from lleest.methods.base import Gap, Moments, gaps_of, traced_settings
+from lleest.compiler.lanes import Across, Call
+from lleest.filtering.passes import first_failure
+from lleest.methods.base import Gap, Moments, gaps_of
 from lleest.methods.initial import initial_moments
 from lleest.methods.ll import LL, ll_steps
-from lleest.methods.stepped import typical_gaps_in
-from lleest.numerics.compilation import compiled
+from lleest.methods.stepped import step_length
 from lleest.numerics.covariance import is_covariance, lower_root
-from lleest.numerics.derivatives import Mode, differentiable
 from lleest.numerics.loops import repeat
+from lleest.numerics.matrices import all_finite
 from lleest.numerics.precision import has_tracer, traceable
-from lleest.numerics.scalarize import evaluate
-from lleest.numerics.unrolled import Tensor, as_floats, dense, symmetrized
 from lleest.statement.binding import bind
 from lleest.statement.checks import one_of, random_key, real_array, whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model
 from lleest.statement.series import Series, distributed, to_series
-from lleest.statement.status import Cause, Status
+from lleest.statement.status import Cause, Status, first_cause
 from lleest.statement.system import Scalar, System
 
 _AUTOMATIC = LL()
@@ -65,9 +63,7 @@ def simulate(
         inputs, hold: as in `Data`.
     """
     one_of("scheme", scheme, tuple(_DEFAULT_STEPS))
-    grid = traced_settings(
-        LL(None if steps is None else whole_number("steps", steps), step_size=step_size)
-    )
+    grid = LL(None if steps is None else whole_number("steps", steps), step_size=step_size)
     times = real_array("times", times)
     if count is not None:
         count = whole_number("count", count)
@@ -77,7 +73,8 @@ def simulate(
         raise ValueError(f"count: got {count}, but times holds {len(times)} series")
     frame = Data(times, np.zeros((*batch[:1], *times.shape[-1:], 1)), inputs, hold)
     series, params = distributed(to_series(model, frame).as_batch(), params)
-    values, states, status = draw(model, series, params, random_key(key), grid, scheme)
+    system = bind(model, params, None, series.interpolated)
+    values, states, status = draw(system, series, random_key(key), grid, scheme)
     if not has_tracer(status) and not status:
         _report(status)
     if not batch:
@@ -99,64 +96,60 @@ def _report(status: Status) -> None:
     )
 
 
-@compiled
-def draw(
-    model: Model,
-    series: Series,
-    params: PyTree,
-    key: PRNGKeyArray,
-    grid: LL = _AUTOMATIC,
-    scheme: str = "ll",
-    channels: int | None = None,
-) -> tuple[Float[Array, "n M r"], Float[Array, "n M d"], Status]:
-    def run(args: Any, mode: Mode) -> Any:
-        system, series, grid, key = args
-        keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.arange(series.count))
-        path = lambda series, key: _path(system.for_mode(mode), series, grid, scheme, key)  # noqa: E731
-        return eqx.filter_vmap(path, in_axes=(series.batch_axes(), 0))(series, keys)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Choices:
+    scheme: str
+    generator: Any
 
-    system = bind(model, params, channels, series.interpolated)
-    return differentiable(run, (system, series, grid, key))
+
+def draw(
+    system: System, series: Series, key: PRNGKeyArray, grid: LL = _AUTOMATIC, scheme: str = "ll"
+) -> tuple[Float[Array, "n M r"], Float[Array, "n M d"], Status]:
+    if grid.automatic and not (scheme == "ll" and system.linear and not system.multiplicative):
+        grid = grid.with_steps(_DEFAULT_STEPS[scheme])
+        series = series.with_typical_gap()
+    numbers, choices = (
+        np.arange(series.count, dtype=np.uint32),
+        _Choices(scheme, jax.random.key_impl(key)),
+    )
+    args = system, series.across(), grid, choices, jax.random.key_data(key), Across(numbers)
+    return Call(_path, *args, too_large=system.too_large).result()  # type: ignore[no-any-return]
 
 
 def _path(
-    system: System, series: Series, grid: LL, scheme: str, key: PRNGKeyArray
+    system: System, series: Series, grid: LL, choices: _Choices, seed: Array, number: Array
 ) -> tuple[Array, Array, Status]:
-    system, gaps = system.for_series(series.own), gaps_of(series)
-    if not grid.automatic:
-        steps = grid.schedule(system, gaps.length)
-    elif scheme == "ll" and system.linear and not system.multiplicative:
-        steps = jnp.ones(len(series.times), int)
-    else:
-        steps = _DEFAULT_STEPS[scheme] * typical_gaps_in(gaps.length)
-    take_step = _ll_step if scheme == "ll" else _euler_step
+    system = system.with_params(series.own_params)
+    take_step = _ll_step if choices.scheme == "ll" else _euler_step
 
-    def row(x: Tensor, fields: Any) -> tuple[Tensor, Any]:
-        gap, count, t, u, key = fields
+    def row(x: Array, fields: Any) -> tuple[Array, Any]:
+        gap, t, u, key = fields
         path_key, noise_key = jax.random.split(key)
-        h = gap.length / count
+        steps = grid.steps_in(system, gap)
+        h = step_length(gap, steps)
 
-        def step(i: Array, x: Tensor) -> Tensor:
+        def step(i: Array, x: Array) -> Array:
             return take_step(system, gap, i * h, h, x, jax.random.fold_in(path_key, i))
 
-        x = repeat(jnp.where(gap.active, count, 0), step, x, reverse=False)
-        state = dense(x)
-        expected, noise = system.observe(t, state, u), system.noise_cov(t, state, u)
-        cause = jnp.select(
-            [~jnp.isfinite(state).all(), ~jnp.isfinite(expected).all(), ~is_covariance(noise)],
-            [Cause.PREDICTION_FAILED, Cause.OBSERVATION_FAILED, Cause.BAD_NOISE],
-            0,
+        count = steps if isinstance(steps, int) else jnp.where(gap.active, steps, 0)
+        x = jnp.where(gap.active, repeat(count, step, x), x)
+        expected, noise = system.observe(t, x, u), system.noise_cov(t, x, u)
+        cause = first_cause(
+            (~all_finite(x), Cause.PREDICTION_FAILED),
+            (~all_finite(expected), Cause.OBSERVATION_FAILED),
+            (~is_covariance(noise), Cause.BAD_NOISE),
         )
-        return x, (expected + _gaussian(noise, noise_key), state, cause)
+        return x, (expected + _gaussian(noise, noise_key), x, cause)
 
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=choices.generator), number)
     start_key, rows_key = jax.random.split(key)
-    first_inputs = {name: column[0] for name, column in series.inputs.items()}
-    (mean, cov), first_cause = initial_moments(system, series.times[0], first_inputs)
-    start = as_floats(system.tensor(dense(mean) + _gaussian(dense(cov), start_key)))
-    rows = gaps, steps, series.times, series.inputs, jax.random.split(rows_key, len(steps))
-    _, (values, states, causes) = jax.lax.scan(row, start, rows)
-    status = first_failure(series, first_cause, causes)
-    valid = (status.ok | (jnp.arange(len(steps)) < status.row))[:, None]
+    (mean, cov), initial_cause = initial_moments(system, series)
+    gaps = gaps_of(series)
+    rows = gaps, series.times, series.inputs, jax.random.split(rows_key, len(gaps.row))
+    _, (values, states, causes) = jax.lax.scan(row, mean + _gaussian(cov, start_key), rows)
+    status = first_failure(series, initial_cause, causes)
+    valid = (status.ok | (gaps.row < status.row))[:, None]
     return jnp.where(valid, values, jnp.nan), jnp.where(valid, states, jnp.nan), status
 
 
@@ -167,16 +160,13 @@ def _gaussian(cov: Float[Array, "n *n"], key: PRNGKeyArray) -> Float[Array, " n"
     return jnp.where(cov > 0, jnp.sqrt(jnp.where(cov > 0, cov, 1)), 0) * draw
 
 
-def _euler_step(
-    system: System, gap: Gap, offset: Scalar, h: Scalar, x: Tensor, key: Array
-) -> Tensor:
+def _euler_step(system: System, gap: Gap, offset: Scalar, h: Scalar, x: Array, key: Array) -> Array:
     t, u = gap.at(offset)
     noise = jnp.sqrt(h) * jax.random.normal(key, (system.noises,))
-    return evaluate(lambda x: x + h * system.drift(t, x, u) + system.diffusion(t, x, u) @ noise, x)
+    return x + h * system.drift(t, x, u) + system.diffusion(t, x, u) @ noise
 
 
-def _ll_step(system: System, gap: Gap, offset: Scalar, h: Scalar, x: Tensor, key: Array) -> Tensor:
-    known = Moments(x, symmetrized(system.tensor(np.zeros((system.states,) * 2))))
+def _ll_step(system: System, gap: Gap, offset: Scalar, h: Scalar, x: Array, key: Array) -> Array:
+    known = Moments(x, jnp.zeros((system.states,) * 2))
     mean, cov = ll_steps(system, gap, offset, h, 1, known, order=2)
-    draw = jax.random.normal(key, (system.states,))
-    return mean + evaluate(lambda cov: lower_root(cov) @ draw, cov)
+    return mean + _gaussian(cov, key)

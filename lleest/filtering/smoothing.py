@@ -13,12 +13,14 @@ from jaxtyping import Array, Float, PyTree
 
 from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
-from lleest.filtering.scan import Rows, planned_steps, run_filter
-from lleest.methods.base import Gap, Method, as_moments, gaps_of
+from lleest.filtering.passes import Record
+from lleest.filtering.scan import run_filter
+from lleest.methods.base import Gap, Method, Moments, gaps_of
 from lleest.methods.exact import Exact
-from lleest.numerics.derivatives import Mode
+from lleest.numerics.gaussian import with_jacobian
+from lleest.numerics.loops import for_each
+from lleest.numerics.matrices import symmetric_eigen, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
-from lleest.numerics.unrolled import dense, symmetrized
 from lleest.statement.checks import real_array
 from lleest.statement.data import Data
 from lleest.statement.model import Model
@@ -66,7 +68,9 @@ def smooth(
             "use forecast for later ones"
         )
     extended, rows = with_rows(data, times, {})
-    result = each_series(_series_smooth, model, extended, params, method, own_typical_gap(data))
+    result = each_series(
+        _series_smooth, model, extended, params, method, typical_gap=own_typical_gap(data)
+    )
     index = (slice(None),) * data.is_batch + (rows,)
     return jax.tree.map(lambda x: np.asarray(x)[index] if x.ndim > data.is_batch else x, result)
 
@@ -81,30 +85,25 @@ class _Paired(System):
         return jnp.pad(super().diffusion(t, x[: len(x) // 2], u), ((0, len(x) // 2), (0, 0)))
 
 
-def _joint_cov(
-    system: System, method: Method, gap: Gap, steps: Array, mean: Array, cov: Array
-) -> Array:
+def _joint_cov(system: System, method: Method, gap: Gap, start: Moments) -> Array:
     """The covariance of the state at the gap's end and at its start, in that order."""
-
-    def advance(system: System, mean: Array, cov: Array) -> tuple[Array, Array]:
-        start = as_moments(system, mean, cov)
-        end = method.advance_alone(system, gap, steps, start).moments
-        return dense(end.mean), dense(end.cov)
-
+    mean, cov = start
     if isinstance(method, Exact):  # by Stein's lemma, as a closed form knows only its own state
-        slope, end = jax.jacfwd(lambda mean: advance(system, mean, cov), has_aux=True)(mean)
-        return jnp.block([[end, slope @ cov], [cov @ slope.T, cov]])
-    fields: dict[str, Any] = {
-        field.name: getattr(system, field.name) for field in dataclasses.fields(system)
-    }
-    paired = dataclasses.replace(_Paired(**fields), states=2 * system.states, mode=Mode.COMPACT)
-    return advance(paired, jnp.tile(mean, 2), jnp.tile(cov, (2, 2)))[1]
+        end, slopes = with_jacobian(
+            lambda x: method.predict(system, gap, Moments(x, cov)).moments, mean
+        )
+        return jnp.block([[end.cov, slopes.mean @ cov], [cov @ slopes.mean.T, cov]])
+    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
+    paired = _Paired(**fields | {"states": 2 * system.states})
+    return method.predict(
+        paired, gap, Moments(jnp.tile(mean, 2), jnp.tile(cov, (2, 2)))
+    ).moments.cov
 
 
 def _roots(cov: Float[Array, "d d"], variances: Float[Array, " d"]) -> tuple[Array, Array]:
     """R with R R' = cov, and its pseudo-inverse, symmetric after scaling by `variances`."""
     unit = jnp.where(variances > 0, jax.lax.rsqrt(variances), 0)
-    values, vectors = jnp.linalg.eigh(cov * unit * unit[:, None])
+    values, vectors = symmetric_eigen(cov * jnp.outer(unit, unit))
     kept = values > 500 * jnp.finfo(cov.dtype).eps
     root = jnp.sqrt(jnp.where(kept, values, 1))
     forward, backward = ((vectors * kept * power) @ vectors.T for power in (root, 1 / root))
@@ -122,21 +121,21 @@ def _regression(
     """
     d, scale = len(predicted), predicted.diagonal()
     end, cross, start = joint[:d, :d], joint[d:, :d], joint[d:, d:]
-    root, whiten = _roots(start, start.diagonal())
-    left, correlations, right = jnp.linalg.svd(whiten @ cross @ _roots(end, scale)[1].T)
-    correlations = jnp.minimum(correlations, 1)
-    unexplained = root @ left * jnp.sqrt(1 - correlations**2)
-    gain = (root @ left * correlations) @ right @ _roots(predicted, scale)[1]
-    return gain, unexplained @ unexplained.T
+    matrices = jnp.stack([start, end, predicted]), jnp.stack([start.diagonal(), scale, scale])
+    roots, whiteners = for_each(lambda pair: _roots(*pair), matrices)
+    correlation = whiteners[0] @ cross @ whiteners[1].T
+    squares, axes = symmetric_eigen(correlation @ correlation.T)
+    unexplained = roots[0] @ axes * jnp.sqrt(jnp.maximum(1 - squares, 0))
+    held = (axes * jax.lax.rsqrt(jnp.maximum(squares, 1))) @ axes.T @ correlation
+    return roots[0] @ held @ whiteners[2], unexplained @ unexplained.T
 
 
-def _signal(system: System, series: Series, method: Method, means: Array, covs: Array) -> Any:
-    def row(t: Scalar, u: Inputs, mean: Array, cov: Array) -> tuple[Array, Array]:
-        moments = as_moments(system, mean, cov)
-        expected, gain, _ = method.measure(system, t, u, moments)
-        return dense(expected), dense(symmetrized(gain @ moments.cov @ gain.T))
+def _signal(system: System, series: Series, method: Method, states: Moments) -> Moments:
+    def row(fields: tuple[Scalar, Inputs, Moments]) -> Moments:
+        measurement = method.measure(system, *fields)
+        return Moments(measurement.expected, measurement.signal_cov(fields[2].cov))
 
-    return jax.vmap(row)(series.times, series.inputs, means, covs)
+    return for_each(row, (series.times, series.inputs, states))  # type: ignore[no-any-return]
 
 
 @traceable
@@ -147,42 +146,36 @@ def filtered_signal(model: Model, data: Data, params: PyTree, method: Method) ->
 
 def _series_filtered_signal(system: System, series: Series, method: Method) -> Any:
     result = series_filter(system, series, method)
-    return _signal(system, series, method, result.filtered_mean, result.filtered_cov)
+    filtered = Moments(result.filtered_mean, result.filtered_cov)
+    return _signal(system.with_params(series.own_params), series, method, filtered)
 
 
 def _series_smooth(system: System, series: Series, method: Method) -> SmoothResult:
-    system = system.for_series(series.own)
+    system = system.with_params(series.own_params)
     smoother = partial(_backward_pass, system, series, method)
-    innovations, rows = run_filter(system, series, method, record=True, smoother=smoother)
-    means, covs = rows["smoothed_mean"], rows["smoothed_cov"]
-    parts = means, covs, *_signal(system, series, method, means, covs)
+    innovations, record = run_filter(system, series, method, record=True, smoother=smoother)
+    parts = *record.smoothed, *_signal(system, series, method, record.smoothed)
     blanked = [jnp.where(innovations.status.ok, part, jnp.nan) for part in parts]
     return SmoothResult(series.times, *blanked, status=innovations.status)  # type: ignore[misc,arg-type]
 
 
-def _backward_pass(system: System, series: Series, method: Method, rows: Rows) -> Rows:
-    means, covs = rows["filtered_mean"], rows["filtered_cov"]
-    gaps = gaps_of(series)
-    later = jax.tree.map(lambda field: field[1:], (gaps, planned_steps(system, series, method)))
+def _backward_pass(system: System, series: Series, method: Method, record: Record) -> Moments:
+    """The means may hold those of several passes with the same covariances, on a second axis."""
 
-    def regress(fields: Any) -> tuple[Array, Array]:
-        return _regression(_joint_cov(system, method, *fields[:-1]), fields[-1])
-
-    def back(after: tuple[Array, Array], fields: Any) -> Any:
-        mean, predicted, (gain, left) = fields
-        before = mean + gain @ (after[0] - predicted), symmetrized(left + gain @ after[1] @ gain.T)
+    def back(after: Moments, fields: tuple[Gap, Moments, Moments]) -> tuple[Moments, Moments]:
+        gap, predicted, filtered = fields
+        start = filtered._replace(mean=filtered.mean.reshape(-1, system.states)[0])
+        gain, left = _regression(_joint_cov(system, method, gap, start), predicted.cov)
+        mean = filtered.mean + (after.mean - predicted.mean) @ gain.T
+        before = Moments(mean, symmetrized(left + gain @ after.cov @ gain.T))
         return before, before
 
-    if len(means) > 1:
-        batch = None if method.adaptive or not system.unrolled else min(16, len(means) - 1)
-        padding = -(len(means) - 1) % (batch or 1)  # whole batches, or the body compiles twice
-        index = np.minimum(np.arange(len(means) - 1 + padding), len(means) - 2)
-        fields = jax.tree.map(
-            lambda field: field[index], (*later, means, covs, rows["predicted_cov"][1:])
-        )
-        regressions = jax.lax.map(regress, fields, batch_size=batch)
-        regressions = jax.tree.map(lambda field: field[: len(means) - 1], regressions)
-        fields = means[:-1], rows["predicted_mean"][1:], regressions
-        _, earlier = jax.lax.scan(back, (means[-1], covs[-1]), fields, reverse=True)
-        means, covs = means.at[:-1].set(earlier[0]), covs.at[:-1].set(earlier[1])
-    return {"smoothed_mean": means, "smoothed_cov": covs}
+    def rows(tree: Any, index: Any) -> Any:
+        return jax.tree.map(lambda field: field[index], tree)
+
+    if len(series.times) == 1:
+        return record.filtered
+    later = rows((gaps_of(series), record.predicted), slice(1, None))
+    fields, last = (*later, rows(record.filtered, slice(-1))), rows(record.filtered, -1)
+    _, earlier = jax.lax.scan(back, last, fields, reverse=True)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)  # type: ignore[no-any-return]

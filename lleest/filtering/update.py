@@ -9,27 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from lleest.compiler.target import lane_max, target
 from lleest.filtering.robust import inflation
 from lleest.methods.base import Moments
 from lleest.methods.measurement import Measurement
 from lleest.numerics.covariance import inverse_root, is_covariance
-from lleest.numerics.loops import batch_max
-from lleest.numerics.unrolled import (
-    Tensor,
-    Unrolled,
-    all_finite,
-    choose,
-    concatenate,
-    dense,
-    entrywise,
-    like,
-    outer,
-    symmetrized,
-)
-from lleest.statement.status import Cause
+from lleest.numerics.loops import short_scan
+from lleest.numerics.matrices import all_finite, symmetrized
+from lleest.statement.status import Cause, first_cause
+from lleest.statement.system import MAX_SMALL_STATES
 
 _MAX_SIGNAL_TO_NOISE = 1e4
 
@@ -51,67 +41,47 @@ def update(
     robust: bool,
 ) -> Update:
     d, r = len(moments.mean), len(values)
-    seen = like(moments.mean, ~jnp.isnan(values))
+    seen = ~jnp.isnan(values)
     # Mask before any arithmetic, or a NaN would reach the gradient.
-    observed = choose(seen, like(moments.mean, values), 0.0)
-    expected = choose(seen, measurement.expected, 0.0)
-    gain = entrywise(_masked, seen[:, None], measurement.gain)
+    observed, expected = jnp.where(seen, values, 0), jnp.where(seen, measurement.expected, 0)
+    gain = jnp.where(seen[:, None], measurement.gain, 0)
     cov, noise = moments.cov, measurement.noise
-    if len(noise.shape) == 2:
+    if noise.ndim == 2:
         # Correlated noise joins the state, which is then observed exactly.
-        joint = choose(seen[:, None], choose(seen[None, :], noise, 0.0), 0.0)
-        noise_valid = is_covariance(dense(joint))
-        variances, noise = joint.diagonal(), like(gain, np.zeros(r))
-        gain = concatenate([gain, like(gain, np.eye(r))], 1)
-        cov = symmetrized(_block_diagonal(cov, joint))
+        joint = jnp.where(seen[:, None] & seen, noise, 0)
+        noise_valid = is_covariance(joint)
+        variances, noise = joint.diagonal(), jnp.zeros(r)
+        gain = jnp.concatenate([gain, jnp.eye(r)], 1)
+        cov = jnp.pad(cov, (0, r)) + jnp.pad(symmetrized(joint), (d, 0))
     else:
-        variances = noise = choose(seen, noise, 0.0)
-        noise_valid = is_covariance(dense(noise))
+        variances = noise = jnp.where(seen, noise, 0)
+        noise_valid = is_covariance(noise)
     channels = _Channel(seen, observed, observed - expected, gain, noise, variances)
-    start = Moments(like(gain, np.zeros(len(cov))), cov)
+    start = Moments(jnp.zeros(len(cov)), cov)
     (shift, cov), (errors, spreads, degenerate, agrees) = _each_channel(start, channels, robust)
-    cause = jnp.select(
-        [~all_finite(expected, gain), ~noise_valid, jnp.any(degenerate & (scored | ~agrees))],
-        [Cause.OBSERVATION_FAILED, Cause.BAD_NOISE, Cause.SINGULAR_INNOVATION],
-        0,
+    cause = first_cause(
+        (~all_finite(expected, gain), Cause.OBSERVATION_FAILED),
+        (~noise_valid, Cause.BAD_NOISE),
+        (jnp.any(degenerate & (scored | ~agrees)), Cause.SINGULAR_INNOVATION),
     )
     return Update(
         Moments(moments.mean + shift[:d], symmetrized(cov[:d, :d])), errors, spreads, cause
     )
 
 
-def _masked(seen: Any, entry: Any) -> Any:
-    return jnp.where(seen, entry, 0) if isinstance(entry, jax.Array) else entry
-
-
-def _block_diagonal(upper: Tensor, lower: Tensor) -> Tensor:
-    corner = like(upper, np.zeros((len(upper), len(lower))))
-    return concatenate([concatenate([upper, corner], 1), concatenate([corner.T, lower], 1)], 0)
-
-
 class _Channel(NamedTuple):
     seen: Any
     observed: Any
     innovation: Any
-    gain: Tensor
+    gain: Array
     added_variance: Any
     noise_variance: Any
 
 
 def _each_channel(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
-    condition = partial(_condition, robust)
-    if not isinstance(start.mean, Unrolled):
-        one_by_one = partial(jax.lax.scan, condition, start, channels)
-        return (
-            one_by_one()
-            if robust or len(channels.seen) < 3
-            else _at_once(start, channels, one_by_one)
-        )
-    outputs = []
-    for j in range(len(channels.seen)):
-        start, output = condition(start, _Channel(*(field[j] for field in channels)))
-        outputs.append(output)
-    return start, jax.tree.map(lambda *entries: jnp.stack(entries), *outputs)
+    one_by_one = partial(short_scan, partial(_condition, robust), start, channels)
+    large = len(start.cov) > MAX_SMALL_STATES and len(channels.seen) > 2 and not target().scalars
+    return _at_once(start, channels, one_by_one) if large and not robust else one_by_one()
 
 
 def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moments, Any]:
@@ -126,7 +96,7 @@ def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moment
         return moments, (z * spread, spread**2, jnp.zeros(len(z), bool), jnp.ones(len(z), bool))
 
     sharp = jnp.any(signal.diagonal() >= _MAX_SIGNAL_TO_NOISE * noise)
-    return jax.lax.cond(batch_max(sharp.astype(int)) > 0, otherwise, together)
+    return jax.lax.cond(lane_max(sharp), otherwise, together)
 
 
 def _condition(
@@ -150,14 +120,10 @@ def _condition(
         added += total - variance
 
     # Joseph's form in O(d^2): the second correction cancels the rounding error of the first.
-    gain = entrywise(lambda entry: jnp.where(used, entry, 0) / total, cross)
-    first = cov - outer(gain, cross)
-    updated = symmetrized(first - outer(first @ h - gain * added, gain))
+    gain = jnp.where(used, cross, 0) * (1 / total)
+    first = cov - jnp.outer(gain, cross)
+    updated = symmetrized(first - jnp.outer(first @ h - gain * added, gain))
     # What a channel pins down has variance 0, not a rounding error of either sign.
-    remains = entrywise(
-        lambda new, old: jnp.where(new < noiseless * rounding * old, 0.0, 1.0),
-        updated.diagonal(),
-        cov.diagonal(),
-    )
-    updated = symmetrized(updated * outer(remains, remains))
+    pinned = updated.diagonal() < noiseless * rounding * cov.diagonal()
+    updated = jnp.where(pinned[:, None] | pinned, 0, updated)
     return Moments(shift + gain * error, updated), (error, variance, degenerate, agrees)

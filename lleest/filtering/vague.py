@@ -11,27 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from lleest.methods.base import Moments, as_moments
+from lleest.filtering.passes import Pass, Record, Smoother
+from lleest.methods.base import Moments
 from lleest.numerics.covariance import lower_root
-from lleest.numerics.derivatives import frozen
-from lleest.numerics.loops import scan
-from lleest.numerics.unrolled import as_floats, dense
+from lleest.numerics.loops import for_each, frozen, scan, short_scan
+from lleest.numerics.matrices import symmetrized
 from lleest.statement.status import Cause
-from lleest.statement.system import System
 
 # After such a fall in variance, at most five digits are left.
 _MAX_FALL = 1e11
-
-
-class Pass(NamedTuple):
-    """What the filter finds along the rows, scored or not."""
-
-    errors: Float[Array, "M r"]
-    variances: Float[Array, "M r"]
-    causes: Int[Array, " M"]
-    recorded: dict[str, Array]
 
 
 class _Offset(NamedTuple):
@@ -42,24 +32,23 @@ class _Offset(NamedTuple):
 
 
 def with_vague_start(
-    run: Callable[[Moments], Pass], system: System, start: Moments, share: float
+    run: Callable[[Moments], Pass], start: Moments, share: float, smoother: Smoother | None
 ) -> Pass:
     """`run(start)` for an affine system, of which only `share` of the covariance is filtered."""
-    mean, cov, d = dense(start.mean), dense(start.cov), system.states
+    (mean, cov), d = start, len(start.mean)
     means = mean + jnp.pad(lower_root(cov * (1 - share)).T, ((1, 0), (0, 0)))
-    passes = jax.vmap(lambda mean: run(as_floats(as_moments(system, mean, cov * share))))(means)
-    base = jax.tree.map(lambda field: field[0], passes)
-    slopes = jnp.moveaxis(base.errors - passes.errors[1:], 0, -1)
+    passes = jax.vmap(lambda mean: run(Moments(mean, cov * share)), out_axes=1)(means)
+    errors = passes.errors[:, 0]
+    slopes = (errors[:, None] - passes.errors[:, 1:]).mT
 
     def row(before: _Offset, channels: Any) -> tuple[_Offset, Any]:
-        after, (errors, variances) = jax.lax.scan(_regress, before, channels)
-        return after, (errors, variances, (before, after) if base.recorded else None)
+        after, (errors, variances) = short_scan(_regress, before, channels)
+        return after, (errors, variances, passes.record and (before, after))
 
     prior = _Offset(jnp.zeros(d), jnp.eye(d))
-    rows = base.errors, base.variances, slopes
-    errors, variances, offsets = scan(row, prior, rows, system.reverse)
-    recorded = _with_offsets(passes.recorded, *offsets) if offsets else {}
-    return Pass(errors, variances, base.causes, recorded)
+    errors, variances, offsets = scan(row, prior, (errors, passes.variances[:, 0], slopes))
+    record = passes.record and _with_offsets(passes.record, *offsets, smoother=smoother)
+    return Pass(errors, variances, passes.causes[:, 0], record)
 
 
 def _regress(known: _Offset, channel: tuple[Array, Array, Array]) -> tuple[_Offset, Any]:
@@ -71,31 +60,44 @@ def _regress(known: _Offset, channel: tuple[Array, Array, Array]) -> tuple[_Offs
     return _Offset(known.mean + cross * error / total, root), (error, total)
 
 
-def _with_offsets(passes: dict[str, Array], before: _Offset, after: _Offset) -> dict[str, Array]:
-    rows = {name: field[0] for name, field in passes.items()}
+def _with_offsets(
+    passes: Record, before: _Offset, after: _Offset, smoother: Smoother | None
+) -> Record:
+    """The second axis of `passes` runs over the passes, which differ only in their means."""
+    shared = (Moments(moments.mean, moments.cov[:, 0]) for moments in passes[:3])  # type: ignore[union-attr]
+    record = Record(*shared, passes.accepted_steps[:, 0], passes.failed_steps[:, 0])  # type: ignore[arg-type,misc]
     final = jax.tree.map(lambda field: jnp.broadcast_to(field[-1], field.shape), after)
-    for mean, cov, offset in (
-        ("predicted_mean", "predicted_cov", before),
-        ("predicted_observations", "innovation_cov", before),
-        ("filtered_mean", "filtered_cov", after),
-        ("smoothed_mean", "smoothed_cov", final),
-    ):
-        if mean in rows:
-            slopes = jnp.moveaxis(passes[mean][1:] - rows[mean], 0, -1)
-            spread = slopes @ offset.root @ (slopes @ offset.root).mT
-            rows[mean] += (slopes @ offset.mean[..., None])[..., 0]
-            rows[cov] += (spread + spread.mT) / 2
-    return rows
+    return record._replace(
+        predicted=_offset(record.predicted, before),
+        observations=_offset(record.observations, before),
+        filtered=_offset(record.filtered, after),
+        smoothed=smoother and _offset(smoother(record), final),
+    )
 
 
-def noting_lost_digits(result: Pass, seen: Bool[Array, "M r"]) -> Pass:
+def _offset(passes: Moments, known: _Offset) -> Moments:
+    def row(fields: tuple[Moments, _Offset]) -> Moments:
+        (means, cov), (offset, root) = fields
+        slopes = (means[1:] - means[0]).T
+        spread = slopes @ root
+        return Moments(means[0] + slopes @ offset, cov + symmetrized(spread @ spread.T))
+
+    return for_each(row, (passes, known))  # type: ignore[no-any-return]
+
+
+def noting_lost_digits(result: Pass, values: Float[Array, "M r"]) -> Pass:
     """Fail at a value whose variance is a vanishing share of the last one in its channel.
 
     The first row does not count: no prediction has yet mixed its variances with smaller ones.
     """
-    variances, rows = frozen(result.variances), jnp.arange(len(seen))[:, None]
-    latest = jax.lax.cummax(jnp.where(seen, rows, 0))
-    previous = jnp.concatenate([latest[:1], latest[:-1]])
-    fell = jnp.take_along_axis(variances, previous, 0) > _MAX_FALL * variances
-    lost = (fell & seen & (previous > 0)).any(1) & (result.causes == 0)
-    return result._replace(causes=jnp.where(lost, Cause.PRECISION_LOST, result.causes))
+
+    def row(latest: Array, fields: tuple[Array, Array]) -> tuple[Array, Bool[Array, ""]]:
+        variances, counts = fields
+        return jnp.where(counts, variances, latest), (
+            counts & (latest > _MAX_FALL * variances)
+        ).any()
+
+    counts = ~jnp.isnan(values) & (jnp.arange(len(values))[:, None] > 0)
+    _, fell = jax.lax.scan(row, jnp.zeros(values.shape[1]), (frozen(result.variances), counts))
+    lost = fell & (result.causes == 0)
+    return result._replace(causes=jnp.where(lost, int(Cause.PRECISION_LOST), result.causes))

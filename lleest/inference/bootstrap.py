@@ -15,6 +15,7 @@ from lleest.filtering.simulation import draw
 from lleest.inference.summary import Summary
 from lleest.statement.checks import normal_quantile
 from lleest.statement.series import with_own_values
+from lleest.statement.system import arrays_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -85,9 +86,8 @@ def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) 
     layout = parameters.layout
     truth = with_own_values(objective.series, layout.tree(theta), layout.per_series).take(original)
     first = parameters.local.tree(parameters.local_points(theta[None], 1)[0])
-    values, _, status = jax.device_get(
-        draw(objective.model, truth, first, key, channels=frame.channels)
-    )
+    system = objective.system.with_params(arrays_of(first))
+    values, _, status = jax.device_get(draw(system, truth, key))
     frame = dataclasses.replace(frame, values=np.where(np.isnan(frame.values), np.nan, values))
     members = np.arange(len(original)).reshape(count, pooled)
     replicates = dataclasses.replace(objective, series=frame, members=members, anchor=None)

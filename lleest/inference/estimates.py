@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.problem import Problem
 from lleest.inference.covariance import KINDS
+from lleest.inference.findings import Findings
 from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray
 from lleest.statement.checks import normal_quantile, one_of
@@ -20,13 +21,11 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimates:
-    """`arrays` holds what the search found, each with a leading axis for a batch."""
-
     method: Method
     optimizer: str
     starts: int
     covariance: str
-    _arrays: dict[str, np.ndarray]
+    _findings: Findings
     _problem: Problem
 
     @property
@@ -48,21 +47,21 @@ class Estimates:
     @property
     def cov(self) -> Float[np.ndarray, "*n p p"]:
         """The covariance of the free parameters, in the order of `names`."""
-        return self._arrays["covariances"][..., KINDS.index(self.covariance), :, :]
+        return self._findings.covariances[..., KINDS.index(self.covariance), :, :]
 
     @property
     def loglik(self) -> Float[np.ndarray, "*n"]:
         """Without any prior. `lleest.loglik` gives it again with `method=fit.method`."""
-        return self._arrays["loglik"]
+        return self._findings.loglik
 
     @property
     def log_prior(self) -> Float[np.ndarray, "*n"]:
-        return self._arrays["log_prior"]
+        return self._findings.log_prior
 
     @property
     def nobs(self) -> Int[np.ndarray, "*n"]:
         """The number of values scored."""
-        return self._arrays["nobs"]
+        return self._findings.nobs
 
     @property
     def aic(self) -> Float[np.ndarray, "*n"]:
@@ -74,7 +73,7 @@ class Estimates:
 
     @property
     def status(self) -> Status:
-        return Status(*(self._arrays[f"status_{k}"] for k in ("code", "row", "time", "series")))
+        return self._findings.status
 
     @property
     def converged(self) -> Bool[AnyArray, "*n"]:
@@ -83,34 +82,34 @@ class Estimates:
 
     @property
     def iterations(self) -> Int[np.ndarray, "*n"]:
-        return self._arrays["iterations"]
+        return self._findings.iterations
 
     @property
     def starts_at_best(self) -> Int[np.ndarray, "*n"]:
         """How many of the `starts` reached this optimum."""
-        return self._arrays["starts_at_best"]
+        return self._findings.starts_at_best
 
     @property
     def discretization_error(self) -> Float[np.ndarray, "*n"]:
         """If the fit chose its steps, the largest error that they leave in an estimate, in
         standard errors; otherwise NaN."""
-        return self._arrays["discretization_error"]
+        return self._findings.discretization_error
 
     @property
     def monte_carlo_error(self) -> PyTree:
         """How much the estimates vary with `MonteCarlo`'s random numbers; 0 for other methods."""
-        errors = np.where(np.isnan(self._errors), np.nan, self._arrays["monte_carlo_error"])
+        errors = np.where(np.isnan(self._errors), np.nan, self._findings.monte_carlo_error)
         return self._parameters.layout.results(errors, np.zeros_like)
 
     @property
     def at_bound(self) -> Any:
         """The names of the parameters that lie on a bound; for a batch, a list of such tuples."""
-        return self._named(self._arrays["at_bound"])
+        return self._named(self._findings.at_bound)
 
     @property
     def unidentified(self) -> Any:
         """The names of the parameters that the data do not determine, like `at_bound`."""
-        return self._named(self._arrays["unidentified"])
+        return self._named(self._findings.unidentified)
 
     def with_covariance(self, covariance: str) -> Self:
         """The same fit with "hessian", "fisher" or "sandwich" errors. Nothing is refitted."""
@@ -141,7 +140,7 @@ class Estimates:
 
     @property
     def _theta(self) -> np.ndarray:
-        return self._arrays["theta"]
+        return self._findings.theta
 
     @property
     def _is_batch(self) -> bool:
@@ -153,10 +152,10 @@ class Estimates:
 
     @property
     def _remarks(self) -> np.ndarray:
-        bounds, at_bound = self._parameters.bounds, self._arrays["at_bound"]
+        bounds, at_bound = self._parameters.bounds, self._findings.at_bound
         on_lower = at_bound & (bounds.nearest(self._theta) == bounds.lower)
         remarks = ["on lower bound", "on upper bound", "not identified"]
-        return np.select([on_lower, at_bound, self._arrays["unidentified"]], remarks, "")
+        return np.select([on_lower, at_bound, self._findings.unidentified], remarks, "")
 
     def _named(self, mask: np.ndarray) -> Any:
         if mask.ndim == 2:

@@ -29,7 +29,7 @@ def notes_on(fit: Estimates) -> list[str]:
             f"Not identified: {_listed(fit.unidentified)}. Other values fit these data as well. "
             "Fix one of them, or simplify the model."
         )
-    if fit.converged and fit._arrays["linearised"]:
+    if fit.converged and fit._findings.linearised:
         notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
     return notes
 
@@ -52,9 +52,9 @@ def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float
         facts.append(("starts", f"{fit.starts_at_best} of {fit.starts} reached this optimum"))
     titles = ["estimate", "std err", f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"]
     columns = [fit._theta, fit._errors, *fit._interval(level)]
-    if fit._arrays["monte_carlo_error"].any():
+    if fit._findings.monte_carlo_error.any():
         titles.insert(2, "MC err")
-        columns.insert(2, fit._arrays["monte_carlo_error"])
+        columns.insert(2, fit._findings.monte_carlo_error)
     tables = [_table(fit, titles, columns, fit._remarks), *_residual_table(tests)]
     return Summary("lleest fit", facts, tables, notes_on(fit))
 
@@ -71,7 +71,7 @@ def batch_summary(fit: Estimates, level: float) -> Summary:
     estimates, tails = pd.DataFrame(fit._theta[good]), ((1 - level) / 2, (1 + level) / 2)
     columns = [estimates.mean(), estimates.std(), *(estimates.quantile(q) for q in tails)]
     columns.insert(2, pd.DataFrame(fit._errors[good]).median())
-    counts = zip(fit._arrays["at_bound"].sum(0), fit._arrays["unidentified"].sum(0), strict=True)
+    counts = zip(fit._findings.at_bound.sum(0), fit._findings.unidentified.sum(0), strict=True)
     labels = "on a bound", "not identified"
     remarks = [
         ", ".join(f"{n} {label}" for n, label in zip(pair, labels, strict=True) if n)

@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from lleest.estimation.objective import Objective
+from lleest.compiler.lanes import Engine
+from lleest.estimation.objective import Objective, take
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.inference import report
 from lleest.inference.approximation import BiasCheck, gaussian_scoring_step
@@ -21,10 +22,10 @@ from lleest.inference.estimates import Estimates
 from lleest.inference.profiles import Profile, profile_at
 from lleest.inference.residuals import Outcome, channel_tests
 from lleest.inference.summary import Summary
-from lleest.numerics.precision import to_numpy
+from lleest.numerics.precision import fitting_arithmetic, to_numpy
 from lleest.statement.checks import random_key, whole_number
 from lleest.statement.data import Data
-from lleest.statement.model import Model
+from lleest.statement.model import Model, Pinned
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,16 +39,20 @@ class Fit(Estimates):
     Attributes:
         method: the method as it was finally used.
         outputs: the names of the observed channels.
+        engine: what ran the filter: its `name`, "native" or "jax", and the `reason`. None for a
+            fit that was loaded.
     """
 
     outputs: tuple[str, ...]
-    _chunk_size: int | None = None
+    engine: Engine | None = None
+    _copies: int = 1  # of each series that the search evaluated at once
     _saved_residuals: np.ndarray | None = None
 
     @property
     def model(self) -> Model | None:
         """None if the fit was loaded without one."""
-        return self._problem.model
+        model = self._problem.model
+        return model.model if isinstance(model, Pinned) else model
 
     @property
     def data(self) -> Data | Sequence[Data]:
@@ -138,7 +143,7 @@ class Fit(Estimates):
 
         It takes one scoring step, at the cost of one compilation, and says whether to refit.
         """
-        theta, errors, held = np.atleast_2d(self._theta, self._errors, self._arrays["at_bound"])
+        theta, errors, held = np.atleast_2d(self._theta, self._errors, self._findings.at_bound)
         with self._objective() as objective:
             step = gaussian_scoring_step(dataclasses.replace(objective, anchor=None), theta, ~held)
         shift = (step / errors).reshape(self._theta.shape)
@@ -171,7 +176,7 @@ class Fit(Estimates):
         return dataclasses.replace(
             self,
             method=self.method.take(chosen),
-            _arrays={name: array[chosen] for name, array in self._arrays.items()},
+            _findings=take(self._findings, chosen),
             _problem=dataclasses.replace(self._problem, data=part, pooled=not chosen.ndim),
         )
 
@@ -200,10 +205,9 @@ class Fit(Estimates):
 
     @contextlib.contextmanager
     def _objective(self, copies: int | None = None) -> Iterator[Objective]:
-        """Without `copies`, it has the width that the fit compiled."""
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            width = self._chunk_size if copies is None else None
-            objective = self._problem.objective(self.method, copies or 1, width)
+        """Without `copies`, it runs the code that the fit compiled."""
+        with fitting_arithmetic():
+            objective = self._problem.objective(self.method, copies or self._copies)
             yield (
                 objective.anchored(np.atleast_2d(self._theta))
                 if self.method.adaptive

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,23 +14,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from lleest.estimation.objective import Objective
-from lleest.estimation.refinement import Plan
+from lleest.estimation.refinement import Plan, representative
+from lleest.inference.findings import Findings
 from lleest.io.files import write_atomically
 from lleest.methods.stepped import SteppedMethod
-
-Arrays = dict[str, np.ndarray]
 
 BLOCK_SERIES = 256
 _VERSION = 1
 
 
 class Checkpoint:
+    """Functions cannot be compared, so a model and its priors are known by their behaviour: at the
+    start, and at every estimate that the folder holds."""
+
     def __init__(self, folder: Any, objective: Objective, plan: Plan) -> None:
         self._folder = Path(folder)
         manifest, ours = self._folder / "checkpoint.json", _fingerprint(objective, plan)
         self._folder.mkdir(parents=True, exist_ok=True)
         if manifest.exists():
             self._compare(manifest, ours)
+            for path in sorted(self._folder.glob("series-*.npz")):
+                self._verify(path, objective)
         elif any(self._folder.glob("series-*.npz")):
             raise ValueError(f"checkpoint: {folder} holds results but no {manifest.name}")
         else:
@@ -42,22 +47,53 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"checkpoint: {manifest} is damaged; use a new folder") from None
         if different:
-            raise ValueError(
-                f"checkpoint: {self._folder} was made from other data or settings "
-                f"({different[0]} differs); use a new folder"
-            )
+            raise self._mismatch(different[0])
 
-    def block(self, problems: np.ndarray, compute: Callable[[], Arrays]) -> Arrays:
+    def _mismatch(self, part: str) -> ValueError:
+        return ValueError(
+            f"checkpoint: {self._folder} was made from other data or settings ({part} differs); "
+            "use a new folder"
+        )
+
+    def _verify(self, path: Path, objective: Objective) -> None:
+        found, span = _read(path), re.fullmatch(r"series-(\d+)-(\d+)-(\d+)", path.stem)
+        if found is None or span is None:
+            return
+        first, last, count = map(int, span.groups())
+        lanes, method = (
+            objective.select(np.minimum(first + np.arange(count), last)),
+            objective.method,
+        )
+        penalty = 0 if lanes.log_prior is None else lanes.prior_terms(found.theta)[0]
+        if not np.allclose(found.log_prior, 0 - penalty, rtol=1e-9, atol=1e-12, equal_nan=True):
+            raise self._mismatch("a prior")
+        assert found.steps is not None
+        if isinstance(method, SteppedMethod) and method.automatic:
+            steps = np.ones(objective.series.count, int)
+            steps[lanes.members[:, 0]] = found.steps
+            lanes = lanes.using(method.with_steps(steps))
+        cost = (lanes.anchored(found.theta) if method.adaptive else lanes)(found.theta).cost
+        loglik = np.where(np.isfinite(cost), penalty - cost, np.nan)
+        if not np.allclose(found.loglik, loglik, rtol=1e-9, atol=1e-7, equal_nan=True):
+            raise self._mismatch("the model")
+
+    def block(self, problems: np.ndarray, compute: Callable[[], Findings]) -> Findings:
         path = self._folder / f"series-{problems[0]}-{problems[-1]}-{len(problems)}.npz"
-        try:
-            with np.load(io.BytesIO(path.read_bytes())) as file:
-                return dict(file)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            arrays = compute()  # absent, or damaged: the archive holds checksums
-        buffer = io.BytesIO()
-        np.savez(buffer, **arrays)  # type: ignore[arg-type]
-        write_atomically({path: buffer.getvalue()})
-        return arrays
+        found = _read(path)
+        if found is None:
+            found, buffer = compute(), io.BytesIO()
+            np.savez(buffer, **found.by_name())  # type: ignore[arg-type]
+            write_atomically({path: buffer.getvalue()})
+        return found
+
+
+def _read(path: Path) -> Findings | None:
+    """None if it is absent, or damaged: the archive holds checksums."""
+    try:
+        with np.load(io.BytesIO(path.read_bytes())) as file:
+            return Findings.from_names(dict(file))
+    except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile):
+        return None
 
 
 def _same(ours: Any, theirs: Any) -> bool:
@@ -76,18 +112,13 @@ def _digest(tree: Any) -> str:
 
 
 def _fingerprint(objective: Objective, plan: Plan) -> dict[str, Any]:
-    """Functions cannot be compared, so the model and an optax optimizer are known by behaviour."""
-    method, parameters = objective.method, objective.parameters
-    if isinstance(method, SteppedMethod) and method.automatic:
-        method = method.with_steps(method.first_steps)
+    parameters, series = objective.parameters, objective.series
     lanes = np.linspace(0, len(objective.members) - 1, 8).astype(int)
-    theta = np.tile(plan.starts[0], (len(lanes), 1))
-    sample = objective.select(lanes).using(method)
-    probe = (sample.anchored(theta) if method.adaptive else sample)(theta)
-    series = objective.series
+    probe = representative(objective.select(lanes), plan)(np.tile(plan.starts[0], (len(lanes), 1)))
+    columns = series.times, series.gaps, series.present, series.values, series.inputs
     return {
         "the format version": _VERSION,
-        "the data": _digest((series, series.interpolated)),
+        "the data": _digest((columns, series.own_params, series.interpolated)),
         "params": _digest((parameters.layout.template, parameters.bounds, parameters.names)),
         "method": _digest((repr(objective.method), objective.method)),
         "starts": _digest(plan.starts),

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lleest.compiler.snapshot import Immutable
 from lleest.io.expressions import ZERO, Node, parse, suggestion, value_of
 from lleest.io.statements import MAX_CHARACTERS, Statements, at, is_differential, parse_statements
 from lleest.statement.model import STATIONARY, Model
@@ -29,7 +30,7 @@ class Source(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _Formula:
+class _Formula(Immutable):
     """A model function. Equal equations give equal formulas, which share compiled code."""
 
     entries: tuple[Node, ...]

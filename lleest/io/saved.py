@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
+from lleest.inference.findings import Findings
 from lleest.inference.result import Fit
 from lleest.io import encoding
 from lleest.io.equations import Source, build_model, source_of
@@ -38,7 +39,9 @@ def to_bytes(fit: Fit) -> bytes:
         "starts": fit.starts,
         "covariance": fit.covariance,
         "outputs": fit.outputs,
-        "results": {name: encoding.encode_array(array) for name, array in fit._arrays.items()},
+        "results": {
+            name: encoding.encode_array(array) for name, array in fit._findings.by_name().items()
+        },
         "residuals": encoding.encode_array(fit.residuals if printable else None),
         "start": encoding.encode_tree(fit._parameters.stated),
         "data": encoding.encode_data(fit.data),
@@ -72,7 +75,12 @@ def load(
         params, data = encoding.decode_tree(content["start"]), encoding.decode_data(content["data"])
         saved_method = encoding.decode_method(content["method"])
         arrays = {name: encoding.decode_array(node) for name, node in content["results"].items()}
-        about = content["optimizer"], content["starts"], content["covariance"], arrays
+        about = (
+            content["optimizer"],
+            content["starts"],
+            content["covariance"],
+            Findings.from_names(arrays),
+        )
         outputs, residuals = tuple(content["outputs"]), encoding.decode_array(content["residuals"])
         if model is None and content["equations"]:
             model = build_model(Source(**content["equations"]))
@@ -85,7 +93,7 @@ def load(
     count = count_series(data)
     parameters = free_parameters(params if like is None else _restored(params, like), count)
     problem = Problem(model, data, parameters, pooled=arrays["theta"].ndim == 1)
-    return Fit(method or saved_method, *about, problem, outputs, None, residuals)
+    return Fit(method or saved_method, *about, problem, outputs, _saved_residuals=residuals)
 
 
 def _verified(path: Path) -> Any:

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
 from lleest.methods.ll import ll_steps
-from lleest.numerics.derivatives import frozen
-from lleest.numerics.loops import repeat, select, while_loop
-from lleest.numerics.unrolled import Tensor, all_finite, entrywise, outer
+from lleest.numerics.loops import frozen, select, while_loop
+from lleest.numerics.matrices import all_finite
 from lleest.statement.checks import one_of, positive_number, whole_number
 from lleest.statement.status import Cause
 from lleest.statement.system import Scalar, System
@@ -75,8 +74,11 @@ class AdaptiveLL(Method):
         cov_rtol = None if self.cov_rtol is None else max(self.cov_rtol, 1e-3)
         return self.replace(rtol=max(self.rtol, 1e-3), cov_rtol=cov_rtol)
 
+    def steps_in(self, system: System, gap: Gap) -> Steps:
+        return jnp.ones((), int)  # unknown until they are taken
+
     def advance(
-        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+        self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
         assert pilot is not None
         still = frozen(gap)
@@ -107,11 +109,11 @@ class AdaptiveLL(Method):
                 failed=state.failed + ~accept,
             )
 
-        length, zero = jnp.where(gap.active, still.length, 1), jnp.zeros((), int)
+        length, zero = jnp.where(gap.active, still.length, 1), jnp.zeros((), jnp.int32)
         idle = ~gap.active | ~all_finite(pilot.moments)
         proposed = jnp.clip(pilot.step_size / length, 10 * _SHORTEST, 1)
         start = _Progress(idle.astype(float), proposed, moments, pilot.moments, zero, zero)
-        end = while_loop(unfinished, attempt, start, system.reverse)
+        end = while_loop(unfinished, attempt, start)
         stalled = jnp.where(end.proposed > _SHORTEST, Cause.STEP_LIMIT, Cause.PREDICTION_FAILED)
         step_size = jnp.where(gap.active, end.proposed * length, pilot.step_size)
         # Once it has failed, the pilot takes no more steps.
@@ -130,26 +132,23 @@ class AdaptiveLL(Method):
             offset, h = done * gap.length, part * gap.length / (i + 1)
             return results[1], ll_steps(system, gap, offset, h, i + 1, start, self.order)
 
-        return frozen(repeat(2, turn, (start, start), reverse=False))
+        return frozen(jax.lax.fori_loop(0, 2, turn, (start, start)))
 
     def _error(self, old: Moments, whole: Moments, halves: Moments, part: Scalar) -> Scalar:
-        def norm(before: Tensor, size: Tensor, difference: Tensor, rtol: Any, atol: Any) -> Scalar:
-            def squared(before: Any, size: Any, difference: Any) -> Any:
-                exempt = (difference == 0) | ((before == 0) & (part <= _LEAVING_ZERO))
-                return jnp.where(exempt, 0, difference / (atol + rtol * size)) ** 2
+        def norm(before: Array, size: Array, difference: Array, rtol: Any, atol: Any) -> Scalar:
+            exempt = (difference == 0) | ((before == 0) & (part <= _LEAVING_ZERO))
+            return (jnp.where(exempt, 0, difference / (atol + rtol * size)) ** 2).mean()
 
-            terms = jax.tree.leaves(entrywise(squared, before, size, difference))
-            return sum(map(jnp.sum, terms), jnp.zeros(())) / sum(map(jnp.size, terms))
-
-        def larger(before: Tensor, after: Tensor) -> Tensor:
-            return entrywise(jnp.maximum, abs(before), abs(after))
+        def larger(before: Array, after: Array) -> Array:
+            return jnp.maximum(abs(before), abs(after))
 
         # A covariance is measured against its two standard deviations, as it may pass through 0.
-        spread = entrywise(jnp.sqrt, larger(old.cov.diagonal(), halves.cov.diagonal()))
+        spread = jnp.sqrt(larger(old.cov.diagonal(), halves.cov.diagonal()))
         cov_rtol = self.rtol if self.cov_rtol is None else self.cov_rtol
         cov_atol = self.atol**2 if self.cov_atol is None else self.cov_atol
         size = larger(old.mean, halves.mean)
         of_mean = norm(old.mean, size, halves.mean - whole.mean, self.rtol, self.atol)
-        of_cov = norm(old.cov, outer(spread, spread), halves.cov - whole.cov, cov_rtol, cov_atol)
+        sizes = jnp.outer(spread, spread)
+        of_cov = norm(old.cov, sizes, halves.cov - whole.cov, cov_rtol, cov_atol)
         error = jnp.sqrt(jnp.maximum(of_mean, of_cov))
         return jnp.where(all_finite(whole, halves, error), error, jnp.inf)

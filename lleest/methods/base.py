@@ -2,29 +2,26 @@
 
 import abc
 import inspect
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.methods.measurement import Measurement, at_the_mean
-from lleest.numerics.derivatives import frozen
-from lleest.numerics.unrolled import Tensor, symmetrized
-from lleest.statement.series import Series
+from lleest.numerics.loops import frozen, gated, select
+from lleest.statement.series import Series, typical_gaps_in
 from lleest.statement.status import Cause
 from lleest.statement.system import Inputs, Scalar, System
 
+Steps = Int[Array, ""] | int  # an integer if it is known when compiling
+
 
 class Moments(NamedTuple):
-    mean: Tensor
-    cov: Tensor
-
-
-def as_moments(system: System, mean: Float[Array, " d"], cov: Float[Array, "d d"]) -> Moments:
-    return Moments(system.tensor(mean), symmetrized(system.tensor(cov)))
+    mean: Float[Array, " d"]
+    cov: Float[Array, "d d"]
 
 
 class Gap(NamedTuple):
@@ -36,6 +33,7 @@ class Gap(NamedTuple):
     active: Bool[Array, ""]
     inputs: Inputs
     slopes: Inputs | None
+    typical_gaps: Scalar | None  # how many it holds, if the method has asked
 
     def at(self, offset: Any) -> tuple[Scalar, Inputs]:
         """The time and the inputs, `offset` into the gap."""
@@ -53,11 +51,13 @@ def gaps_of(series: Series) -> Gap:
 
     active = series.gaps > 0
     inputs = jax.tree.map(previous, series.inputs)
-    slopes = None
+    slopes, typical = None, series.typical_gap
     if series.interpolated:
         length = jnp.where(active, series.gaps, 1)
         slopes = {name: (series.inputs[name] - u) / length for name, u in inputs.items()}
-    return Gap(jnp.arange(len(active)), previous(series.times), series.gaps, active, inputs, slopes)
+    multiples = None if typical is None else typical_gaps_in(*frozen((series.gaps, typical)))
+    rows = jnp.arange(len(active), dtype=jnp.int32)
+    return Gap(rows, previous(series.times), series.gaps, active, inputs, slopes, multiples)
 
 
 class Pilot(NamedTuple):
@@ -80,7 +80,7 @@ class Prediction(NamedTuple):
 
 
 class Method(eqx.Module):
-    """A way to predict across a gap. Its numbers are traced, so changing one never recompiles."""
+    """A way to predict across a gap. On a CPU, changing one of its numbers never recompiles."""
 
     adaptive: ClassVar[bool] = False
 
@@ -96,22 +96,34 @@ class Method(eqx.Module):
         shown = (f"{name}={x}" for name, x in texts.items() if x != repr(defaults[name].default))
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def schedule(
-        self, system: System, gaps: Float[Array, " M"], typical: Any = None
-    ) -> Int[Array, " M"]:
-        """The number of steps for each gap."""
-        return jnp.ones(gaps.shape, int)
+    def steps_in(self, system: System, gap: Gap) -> Steps:
+        return 1
+
+    def needs_typical_gap(self, system: System) -> bool:
+        return False
 
     @abc.abstractmethod
     def advance(
-        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+        self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
-        """Predict to the gap's end. `steps` is 0 if it is inactive. Only adaptive get a pilot."""
+        """Predict to the gap's end. Only an adaptive method gets a pilot."""
 
-    def advance_alone(self, system: System, gap: Gap, steps: Array, moments: Moments) -> Prediction:
-        """`advance` outside a pass of the filter, where the state is its own pilot."""
-        pilot = Pilot(*frozen((system, moments, gap.length))) if self.adaptive else None
-        return self.advance(system, gap, steps, moments, pilot)
+    def predict(
+        self, system: System, gap: Gap, moments: Moments, pilot: Pilot | None = None
+    ) -> Prediction:
+        """`advance`, unless the gap is inactive. Without a pilot, the state is its own."""
+        if self.adaptive and pilot is None:
+            pilot = Pilot(*frozen((system, moments, gap.length)))
+        steps = self.steps_in(system, gap)
+        if not isinstance(steps, int):
+            return self.advance(system, gap, jnp.where(gap.active, steps, 0), moments, pilot)
+        system, live, start = gated(gap.active, (system, gap, moments))
+        prediction = self.advance(system, live, steps, start, pilot)
+        return select(gap.active, prediction, Prediction(moments, 0))
+
+    def for_model(self, system: System, series: Series, params: PyTree) -> "Method":
+        """An equivalent method that holds nothing but numbers."""
+        return self
 
     def for_equal_gaps(self, system: System, gap: Gap) -> "Method":
         """An equivalent method for when every gap is as long as this one."""
@@ -138,25 +150,21 @@ class Method(eqx.Module):
         """How many series it holds steps for: `fit_batch` may settle on a number for each."""
         return None
 
-    def batch_axes(self) -> Any:
-        return None
+    def across(self) -> Self:
+        """With what differs between the series of a batch marked as `Across`."""
+        return self
 
     def take(self, index: Any) -> Self:
         """The method for part of a batch."""
         return self
 
 
-M = TypeVar("M", bound=Method)
-
-
-def traced_settings(method: M, series: Series | None = None) -> M:
-    """`method` with arrays for its numbers, which would otherwise be compiled in."""
+def check_method(method: Any, series: Series) -> None:
     if not isinstance(method, Method):
         raise ValueError(f"method: got {method!r}, wanted a method such as LL(steps=8)")
     held = method.series_count
-    if series is not None and held is not None and series.values.shape[:-2] != (held,):
+    if held is not None and series.values.shape[:-2] != (held,):
         raise ValueError(
             f"method: it holds steps for {held} series, but the data hold {series.count}; "
             "use fits[i].method for one series"
         )
-    return jax.tree.map(lambda x: np.asarray(x) if isinstance(x, int | float) else x, method)

@@ -1,6 +1,5 @@
 """Moments of a linear SDE after one unit of time, at any speed, by scaling and doubling."""
 
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -8,31 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from lleest.compiler.target import target
 from lleest.methods.linearization import Linearization
 from lleest.methods.taylor import Lifted
 from lleest.numerics.loops import repeat
+from lleest.numerics.matrices import symmetrized
 
 Matrix = Float[Array, "n n"]
 
 # The series starts from a step this slow.
 _BASE_SPEED = 0.5
 _BASE_TERMS = 20
-_MAX_WRITTEN_OUT = 6
+_MAX_WRITTEN_OUT = 9  # a larger exponential is compiled as loops
 
 
 def halvings_for(speed: Any) -> Int[Array, ""]:
     return jnp.ceil(jnp.log2(jnp.maximum(speed / _BASE_SPEED, 1))).astype(jnp.int32)
 
 
-def _product(a: Any, b: Any) -> Array:
-    """a @ b. A library call costs more than small matrices do."""
-    if a.shape[-1] > _MAX_WRITTEN_OUT:
-        return a @ b
-    return reduce(jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
-
-
-def _combined(weights: Any, matrices: Array) -> Array:
-    return _product(weights, matrices.reshape(len(matrices), -1)).reshape(matrices.shape)
+def _compact(matrix: Matrix) -> Matrix:
+    wanted = target().scalars and len(matrix) > _MAX_WRITTEN_OUT
+    return jax.lax.optimization_barrier(matrix) if wanted else matrix
 
 
 class _Exponential(NamedTuple):
@@ -47,40 +42,38 @@ class _Exponential(NamedTuple):
 
     @classmethod
     def of_small(cls, generator: Matrix) -> "_Exponential":
-        identity = jnp.eye(len(generator))
+        identity, generator = jnp.eye(len(generator)), _compact(generator)
 
         def horner(excess: Matrix, k: Array) -> tuple[Matrix, None]:
-            return (generator + _product(generator, excess)) / k, None
+            return (generator + generator @ excess) * (1 / k), None
 
         countdown = jnp.arange(_BASE_TERMS, 0, -1, dtype=float)
-        excess, _ = jax.lax.scan(horner, jnp.zeros_like(generator), countdown)
+        excess, _ = jax.lax.scan(horner, _compact(jnp.zeros_like(generator)), countdown)
         return cls(identity + excess, (excess * identity).sum(1))
 
     def squared(self) -> "_Exponential":
         is_diagonal = np.eye(len(self.matrix), dtype=bool)
         off = jnp.where(is_diagonal, 0, self.matrix)
         excess = self.excess * (2 + self.excess) + (off * off.T).sum(1)
-        square = _product(self.matrix, self.matrix)
+        square = self.matrix @ self.matrix
         near_one = jnp.abs(excess) < 0.5
         return _Exponential(jnp.where(is_diagonal & near_one, 1 + excess, square), excess)
 
 
-def exponential(generator: Matrix, halvings: Int[Array, ""], reverse: bool) -> Matrix:
+def exponential(generator: Matrix, halvings: Int[Array, ""]) -> Matrix:
     start = _Exponential.of_small(generator * 0.5**halvings)
-    return repeat(halvings, lambda _, power: power.squared(), start, reverse).matrix
+    return repeat(halvings, lambda _, power: power.squared(), start).matrix
 
 
 def doubled(
-    sde: Linearization, cov: Matrix, halvings: Int[Array, ""], reverse: bool
+    sde: Linearization, cov: Matrix, halvings: Int[Array, ""]
 ) -> tuple[Float[Array, " d"], Matrix]:
-    """(D, V), for `sde` given as arrays."""
-    shift, cov = (_additive if sde.B is None else _multiplicative)(sde, cov, halvings, reverse)
-    return shift, (cov + cov.T) / 2
+    """(D, V)."""
+    shift, cov = (_additive if sde.B is None else _multiplicative)(sde, cov, halvings)
+    return shift, symmetrized(cov)
 
 
-def _additive(
-    sde: Linearization, cov: Matrix, halvings: Array, reverse: bool
-) -> tuple[Array, Array]:
+def _additive(sde: Linearization, cov: Matrix, halvings: Array) -> tuple[Array, Array]:
     """Double the noise integral with the transition matrix, at O(d^3) a time.
 
     The integral over a step that starts at time s is a quadratic in s, held as its coefficients.
@@ -88,35 +81,33 @@ def _additive(
     d, h = len(cov), 0.5**halvings
     noise = sde.g[:, :, None] if sde.b is None else jnp.stack([sde.g, sde.b], -1)
     powers = [[[1.0]]] if sde.b is None else [[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]
-    source = jnp.stack([sde.spread(noise, jnp.array(power, float)) for power in powers])
+    source = symmetrized(jnp.stack([sde.spread(noise, jnp.array(x, float)) for x in powers]))
     derivative = np.diag(np.arange(1.0, len(source)), 1)
 
     def horner(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         integral, forcing = carry
-        flow = _product(sde.A, integral)
-        later = _combined(derivative, forcing)
+        flow = sde.A @ integral
+        later = jnp.tensordot(derivative, forcing, 1)
         return ((flow + flow.mT + forcing) * (h / k), source + later * (h / k)), None
 
     def double(i: Array, carry: tuple[_Exponential, Array]) -> tuple[_Exponential, Array]:
         power, integral = carry
         transition, delay = power.matrix[:d, :d], derivative * (h * 2.0**i)
-        delayed = _combined(delay + _product(delay, delay) / 2, integral) + integral
-        return power.squared(), _product(_product(transition, integral), transition.T) + delayed
+        delayed = jnp.tensordot(delay + delay @ delay / 2, integral, 1) + integral
+        return power.squared(), symmetrized(transition @ integral @ transition.T) + delayed
 
     countdown = jnp.arange(_BASE_TERMS, 0, -1, dtype=float)
     (integral, _), _ = jax.lax.scan(horner, (jnp.zeros_like(source), source), countdown)
     start = _Exponential.of_small(Lifted.of(sde).flow * h), integral
-    power, integral = repeat(halvings, double, start, reverse)
+    power, integral = repeat(halvings, double, start)
     transition = power.matrix[:d, :d]
     return power.matrix[:d, -1], transition @ cov @ transition.T + integral[0]
 
 
-def _multiplicative(
-    sde: Linearization, cov: Matrix, halvings: Array, reverse: bool
-) -> tuple[Array, Array]:
+def _multiplicative(sde: Linearization, cov: Matrix, halvings: Array) -> tuple[Array, Array]:
     """Exponentiate the operator on the upper triangles of Z and V."""
     d = len(cov)
-    end = exponential(Lifted.of(sde).flow, halvings, reverse)[:, -1]
+    end = exponential(Lifted.of(sde).flow, halvings)[:, -1]
     # Centre where the noise is smaller. At the other end c c' would be a difference of large
     # terms, and a variance that decays with the state could turn negative.
     before, after = sde.g**2, sde.moved(end[:d], 1.0).g ** 2
@@ -135,7 +126,7 @@ def _multiplicative(
 
     start = jnp.concatenate([drivers.pack(lifted.drivers(origin)), states.pack(cov)])
     generator = jax.vmap(rates, out_axes=1)(jnp.eye(len(start)))
-    return end[:d], states.unpack(exponential(generator, halvings, reverse)[drivers.size :] @ start)
+    return end[:d], states.unpack(exponential(generator, halvings)[drivers.size :] @ start)
 
 
 class _Triangle:

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
+from lleest.compiler.traced import Traced, trace
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
 from lleest.numerics.covariance import is_covariance
-from lleest.numerics.loops import repeat
-from lleest.numerics.scalarize import evaluate
-from lleest.numerics.unrolled import dense, symmetrized
+from lleest.numerics.matrices import symmetrized
+from lleest.statement.binding import for_params, variables
 from lleest.statement.checks import user_code
+from lleest.statement.series import Series
 from lleest.statement.status import Cause
-from lleest.statement.system import System
+from lleest.statement.system import Inputs, Leaves, Scalar, System, with_arrays
 
 
 class Exact(Method):
@@ -35,29 +37,36 @@ class Exact(Method):
     def __repr__(self) -> str:
         return f"Exact({getattr(self.moments, '__name__', type(self.moments).__name__)})"
 
-    def advance(
-        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
-    ) -> Prediction:
-        if gap.slopes is not None:
+    def for_model(self, system: System, series: Series, params: PyTree) -> "Exact":
+        if series.interpolated:
             raise ValueError('method: Exact cannot see interpolated inputs; use hold="zero"')
-        d, inputs = system.states, [gap.inputs] if gap.inputs else []
+        if isinstance(self.moments, Traced):
+            return self
+        d = system.states
 
-        def closed_form(mean: Array, cov: Array) -> tuple[Array, Array]:
-            ends = gap.start, gap.start + gap.length
+        def checked(arrays: Leaves, t0: Scalar, t1: Scalar, start: Moments, u: Inputs) -> Moments:
+            inputs = [u] if u else []
             with user_code("moments", f"(t0, t1, mean, cov, p{', u' * len(inputs)})"):
-                result = self.moments(*ends, mean, cov, system.params, *inputs)
-            parts = (
-                [jnp.asarray(x, float) for x in result] if isinstance(result, tuple | list) else []
-            )
+                result = self.moments(t0, t1, *start, with_arrays(params, arrays), *inputs)
+            listed = result if isinstance(result, tuple | list) else ()
+            parts: list[Array] = [jnp.asarray(x, float) for x in listed]
             shapes = [part.shape for part in parts]
             if shapes != [(d,), (d, d)] and not (d == 1 and [x.size for x in parts] == [1, 1]):
                 raise ValueError(f"moments: returned shapes {shapes}, wanted ({d},) and ({d}, {d})")
-            return parts[0].reshape(d), parts[1].reshape(d, d)
+            return Moments(parts[0].reshape(d), symmetrized(parts[1].reshape(d, d)))
 
-        def step(_: Array, moments: Moments) -> Moments:
-            mean, cov = evaluate(closed_form, *moments)
-            return Moments(mean, symmetrized(cov))
+        def traced() -> Exact:
+            t, x, u = variables(d, series.inputs)
+            try:
+                return Exact(trace(checked, system.params, t, t, Moments(x, np.outer(x, x)), u))
+            except IndexError as error:
+                raise ValueError(f"moments: {error}") from None
 
-        moments = repeat(steps, step, moments, system.reverse)
-        cause = jnp.where(is_covariance(dense(moments.cov)), 0, Cause.PREDICTION_FAILED)
-        return Prediction(moments, steps, cause=cause)
+        return for_params(params, self.moments, (Exact, d, *series.inputs), traced)
+
+    def advance(
+        self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
+        end = self.moments(system.params, gap.start, gap.start + gap.length, moments, gap.inputs)
+        cause = jnp.where(is_covariance(end.cov), 0, Cause.PREDICTION_FAILED)
+        return Prediction(end, steps, cause=cause)

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.methods.base import Moments, as_moments
+from lleest.methods.base import Moments
 from lleest.numerics.covariance import as_matrix, is_covariance
-from lleest.numerics.unrolled import as_floats
-from lleest.statement.status import Cause
+from lleest.numerics.matrices import symmetrized
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import Inputs, Scalar, System
 
 Vector = Float[Array, " d"]
@@ -19,10 +20,11 @@ _SETTLING_STEPS = 200
 _MAX_STATIONARY_STATES = 64  # the covariance comes from d^2 linear equations
 
 
-def initial_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[Array, ""]]:
+def initial_moments(system: System, series: Series) -> tuple[Moments, Int[Array, ""]]:
     """The moments, and a `Cause`."""
-    mean, cov, cause = _initial_arrays(system, t, u)
-    return as_floats(as_moments(system, mean, cov)), cause
+    inputs = {name: column[0] for name, column in series.inputs.items()}
+    mean, cov, cause = _initial_arrays(system, series.times[0], inputs)
+    return Moments(mean, symmetrized(cov)), cause
 
 
 def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array, Int[Array, ""]]:
@@ -47,7 +49,7 @@ def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array
         spread, stable = _stationary_cov(system, t, rest, u, mean_only=cov is not None)
         found = settled & stable
         mean, cov = rest if mean is None else mean, spread if cov is None else cov
-    cause = jnp.select([~valid, ~found], [Cause.BAD_INITIAL_STATE, Cause.NO_STATIONARY_STATE], 0)
+    cause = first_cause((~valid, Cause.BAD_INITIAL_STATE), (~found, Cause.NO_STATIONARY_STATE))
     return mean, as_matrix(cov), cause
 
 

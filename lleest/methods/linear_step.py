@@ -1,22 +1,15 @@
-"""Exact moments of a linear SDE over each step, by whichever path its speed allows."""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+"""Exact moments of a linear SDE over one step, by whichever path its speed allows."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from lleest.compiler.target import lane_max, target
 from lleest.methods import doubling, taylor
 from lleest.methods.base import Moments
 from lleest.methods.linearization import Linearization
-from lleest.numerics.derivatives import Mode, frozen
-from lleest.numerics.loops import batch_max, repeat, select, while_loop
-from lleest.numerics.unrolled import Tensor, as_floats, dense, is_zero, like, symmetrized
-from lleest.statement.system import Scalar, System
-
-# The linear SDE of the step with this number, from this mean.
-Expansion = Callable[[Array, Tensor], Linearization]
+from lleest.numerics.loops import frozen, repeat
+from lleest.statement.system import Scalar
 
 # A step is cut into pieces for the series until doubling is cheaper, at about this speed.
 _DOUBLING_SPEED = 32
@@ -26,113 +19,56 @@ _MAX_UNDOUBLED_SPEED = 16_384
 _MAX_SPEED = 1e30
 
 
-def linear_steps(
-    system: System, expand: Expansion, h: Scalar, count: Any, moments: Moments
-) -> Moments:
-    def unit(step: Array, mean: Tensor) -> Linearization:
-        return expand(step, mean).scaled(h)
-
-    def one_step(step: Array, moments: Moments) -> Moments:
-        return _looped_or_doubled(system, unit(step, moments.mean), moments)
-
-    if _straight_pays(system, expand, moments.mean):
-        return _straight_or_doubled(system, unit, count, as_floats(moments))
-    return repeat(count, one_step, moments, system.reverse)
-
-
-def _straight_pays(system: System, expand: Expansion, mean: Tensor) -> bool:
-    """Straight-line code is several times faster than the looped series while it is short."""
-    if system.linear or system.mode is not Mode.FAST or system.states > 2 or not system.unrolled:
-        return False  # a linear model takes one step a gap: too few to repay it
-    gains = expand(jnp.zeros(()), mean).B if system.multiplicative else None
-    return gains is None or sum(not is_zero(gain) for gain in gains.entries.flat) <= 2
-
-
-def _speed(sde: Linearization) -> Scalar:
-    return jnp.asarray(frozen(sde).speed(), float)
-
-
-def _pieces(speed: Scalar, limit: float) -> Scalar:
-    # The errors of several pieces add up, so each is kept further inside the limit.
-    return jnp.where(speed > limit, jnp.ceil(speed / (0.75 * limit)), 1)
-
-
-def _doubled(system: System, sde: Linearization, speed: Scalar, moments: Moments) -> Moments:
-    """The shift of the mean, and the covariance."""
-    halvings = doubling.halvings_for(speed)
-    shift, cov = doubling.doubled(sde.as_arrays(), dense(moments.cov), halvings, system.reverse)
-    return as_floats(Moments(like(moments.mean, shift), symmetrized(like(moments.cov, cov))))
-
-
-class _Progress(NamedTuple):
-    step: Scalar
-    piece: Scalar
-    speed: Scalar  # of this step
-    mean: Tensor  # at its start
-    shift: Tensor
-    cov: Tensor
-
-
-def _straight_or_doubled(system: System, unit: Expansion, count: Any, moments: Moments) -> Moments:
-    """Each series goes through its own pieces in one scalar loop, and waits at a stiff step."""
-    zero, origin = jnp.zeros(()), as_floats(system.tensor([0.0] * system.states))
-
-    def starting(step: Scalar, mean: Tensor, cov: Tensor) -> _Progress:
-        return _Progress(step, zero, _speed(unit(step, mean)), mean, origin, cov)
-
-    def is_stiff(state: _Progress) -> Array:
-        return (state.step < count) & (state.speed > _DOUBLING_SPEED)
-
-    def take_piece(state: _Progress) -> _Progress:
-        pieces = _pieces(state.speed, taylor.STRAIGHT_SPEED)
-        piece = unit(state.step, state.mean).scaled(1 / pieces).moved(state.shift, state.piece)
-        shift, cov = taylor.straight_series(piece, state.cov)
-        within = state._replace(piece=state.piece + 1, shift=state.shift + shift, cov=cov)
-        after = starting(state.step + 1, state.mean + within.shift, cov)
-        return select(within.piece < pieces, within, after)
-
-    def take_stiff_step(state: _Progress) -> _Progress:
-        feasible = is_stiff(state) & (state.speed <= _MAX_SPEED)
-        speed = batch_max(jnp.where(feasible, state.speed, 0))
-        sde = unit(state.step, state.mean)
-        shift, cov = _doubled(system, sde, speed, Moments(state.mean, state.cov))
-        mean = state.mean + shift * jnp.where(feasible, 1, jnp.nan)
-        return select(is_stiff(state), starting(state.step + 1, mean, cov), state)
-
-    def advance(state: _Progress) -> _Progress:
-        state = jax.lax.cond(batch_max(is_stiff(state)), take_stiff_step, lambda s: s, state)
-        return while_loop(lambda s: (s.step < count) & ~is_stiff(s), take_piece, state, fuse=True)
-
-    end = jax.lax.while_loop(lambda s: batch_max(s.step < count), advance, starting(zero, *moments))
-    return Moments(end.mean, end.cov)
-
-
-def _looped_or_doubled(system: System, sde: Linearization, moments: Moments) -> Moments:
-    """One step, by one path for the whole batch."""
-    speed, can_double = _speed(sde), sde.B is None or system.states <= _MAX_DOUBLED_STATES
-    # A series that has already failed must not slow down the rest of its batch.
+def linear_step(sde: Linearization, h: Scalar, moments: Moments) -> Moments:
+    """Lanes that run together take one path, that of the fastest."""
+    if len(sde.f) == 1 and sde.B is None and sde.a is None:
+        return _in_closed_form(sde, h, moments)
+    sde = sde.scaled(h)
+    speed, can_double = frozen(sde).speed(), sde.B is None or len(sde.f) <= _MAX_DOUBLED_STATES
+    # A series that has already failed must not slow down the others.
     feasible = speed <= (_MAX_SPEED if can_double else _MAX_UNDOUBLED_SPEED)
-    speed = batch_max(jnp.where(feasible, speed, 0))
+    speed = lane_max(jnp.where(feasible, speed, 0))
 
-    def by_series() -> Moments:
-        pieces = _pieces(speed, taylor.LOOPED_SPEED)
-        piece, terms = sde.scaled(1 / pieces), taylor.terms_for(speed / pieces, system.states)
+    def whole() -> tuple[Array, Array]:
+        return taylor.series(sde, moments.cov, speed)
 
-        def advance(i: Array, so_far: Moments) -> Moments:
-            here = piece.moved(so_far.mean, i.astype(float))
-            shift, cov = taylor.looped_series(here, so_far.cov, terms, system.reverse)
-            return Moments(so_far.mean + shift, cov)
+    def in_pieces() -> tuple[Array, Array]:
+        return _in_pieces(sde, moments.cov, speed)
 
-        start = Moments(system.tensor([0.0] * system.states), moments.cov)
-        return as_floats(repeat(pieces.astype(jnp.int32), advance, start, system.reverse))
+    def doubled() -> tuple[Array, Array]:
+        return doubling.doubled(sde, moments.cov, doubling.halvings_for(speed))
 
-    def by_doubling() -> Moments:
-        return _doubled(system, sde, speed, moments)
+    def fast() -> tuple[Array, Array]:
+        return (
+            jax.lax.cond(speed > _DOUBLING_SPEED, doubled, in_pieces) if can_double else in_pieces()
+        )
 
-    if can_double:
-        # Without a checkpoint, reverse mode would make room for the idle branch at every step.
-        slow = jax.checkpoint(by_doubling) if system.reverse else by_doubling
-        shift, cov = jax.lax.cond(speed > _DOUBLING_SPEED, slow, by_series)
-    else:
-        shift, cov = by_series()
+    # Without a checkpoint, reverse mode would make room for the idle branch at every step.
+    rare = jax.checkpoint(fast) if target().reverse else fast
+    shift, cov = jax.lax.cond(speed > taylor.top_speed(), rare, whole)
     return Moments(moments.mean + shift * jnp.where(feasible, 1, jnp.nan), cov)
+
+
+def _in_pieces(sde: Linearization, cov: Array, speed: Scalar) -> tuple[Array, Array]:
+    # The errors of several pieces add up, so each is kept further inside the limit.
+    pieces = jnp.ceil(speed / (0.75 * taylor.top_speed()))
+    piece = sde.scaled(1 / pieces)
+
+    def advance(i: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        shift, cov = taylor.series(
+            piece.moved(so_far[0], i.astype(float)), so_far[1], speed / pieces
+        )
+        return so_far[0] + shift, cov
+
+    return repeat(pieces.astype(jnp.int32), advance, (jnp.zeros_like(sde.f), cov))
+
+
+def _in_closed_form(sde: Linearization, h: Scalar, moments: Moments) -> Moments:
+    """For one state with constant coefficients."""
+    z = sde.A[0, 0] * h
+    near = jnp.abs(z) < 0.01
+    series = 1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * (1 / 120 + z / 720))))
+    span = h * jnp.where(near, series, jnp.expm1(z) / jnp.where(near, 1, z))  # of exp(A s) over h
+    decay = jnp.exp(z)
+    noise = (sde.g**2).sum() * span * (decay + 1) / 2
+    return Moments(moments.mean + sde.f * span, moments.cov * decay**2 + noise)

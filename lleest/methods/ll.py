@@ -3,28 +3,27 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction
-from lleest.methods.linear_step import linear_steps
-from lleest.methods.linearization import Linearization, linearize
-from lleest.methods.stepped import SteppedMethod
+from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.linear_step import linear_step
+from lleest.methods.linearization import linearize
+from lleest.methods.stepped import SteppedMethod, step_length
 from lleest.methods.transition import Transition
-from lleest.numerics.unrolled import Tensor
+from lleest.numerics.loops import repeat
 from lleest.statement.checks import one_of
 from lleest.statement.system import System
 
 
 def ll_steps(
-    system: System, gap: Gap, offset: Any, h: Any, count: Any, moments: Moments, order: int
+    system: System, gap: Gap, offset: Any, h: Any, count: Steps, moments: Moments, order: int
 ) -> Moments:
     """`count` steps of length `h`, from `offset` into the gap."""
 
-    def expand(step: Array, mean: Tensor) -> Linearization:
-        return linearize(system, gap, offset + step * h, mean, order)
+    def step(i: Array, now: Moments) -> Moments:
+        return linear_step(linearize(system, gap, offset + i * h, now.mean, order), h, now)
 
-    return linear_steps(system, expand, h, count, moments)
+    return repeat(count, step, moments)
 
 
 class LL(SteppedMethod):
@@ -66,7 +65,7 @@ class LL(SteppedMethod):
         return Transition(system, gap) if system.time_invariant else self
 
     def advance(
-        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+        self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
-        h = gap.length / jnp.maximum(steps, 1)
+        h = step_length(gap, steps)
         return Prediction(ll_steps(system, gap, 0.0, h, steps, moments, self.order), steps)

@@ -9,16 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lleest.methods.base import Gap, Moments, Pilot, Prediction
+from lleest.compiler.domains import truncated
+from lleest.methods.base import Gap, Moments, Pilot, Prediction, Steps
 from lleest.methods.linearization import linearize, speed_at
 from lleest.methods.measurement import Measurement, under_gaussian
-from lleest.methods.stepped import SteppedMethod
+from lleest.methods.stepped import SteppedMethod, step_length
 from lleest.numerics.covariance import lower_root
-from lleest.numerics.derivatives import frozen
-from lleest.numerics.domains import truncated
-from lleest.numerics.loops import repeat
-from lleest.numerics.scalarize import evaluate
-from lleest.numerics.unrolled import Tensor, Unrolled, outer, symmetrized
+from lleest.numerics.loops import for_each, frozen, gated, repeat, select
+from lleest.numerics.matrices import symmetrized
 from lleest.statement.checks import random_key, whole_number
 from lleest.statement.status import Cause
 from lleest.statement.system import Inputs, Scalar, System
@@ -35,15 +33,19 @@ class _Table(NamedTuple):
     orders: Int[np.ndarray, "rows n"]  # each gap takes the draws in its own order,
     signs: Float[np.ndarray, "rows n"]  # and with its own signs
 
-    def take(self, row: Array, first: Array | int, count: int) -> Float[Array, "paths count"]:
-        """Draws `first` to `first + count` of a gap, with their antithetic twins."""
+    def take(self, row: Array, pair: Array, first: Any, count: int) -> Float[Array, "2 count"]:
+        """Draws `first` to `first + count` of a gap, for a path and its antithetic twin."""
         draws, orders, signs = map(jnp.asarray, self)
-        cycle, place = jnp.divmod(first + jnp.arange(count), len(draws))
-        row %= len(orders)
-        chosen = draws[orders[row, place]] * signs[row, place, None]
+        (available, half), numbers = draws.shape, first + jnp.arange(count, dtype=jnp.int32)
+        cycle, place = (
+            jax.lax.div(numbers, np.int32(available)),
+            jax.lax.rem(numbers, np.int32(available)),
+        )
+        row = jax.lax.rem(row, np.int32(len(orders)))
         # Once all have been used, they are dealt again to other paths.
-        half = jax.vmap(jnp.roll)(chosen, cycle * (int(0.382 * draws.shape[1]) | 1))
-        return jnp.concatenate([half, -half], 1).T
+        column = (pair - cycle * (int(0.382 * half) | 1)) % half
+        chosen = draws[orders[row, place], column] * signs[row, place]
+        return jnp.stack([chosen, -chosen])
 
 
 @functools.lru_cache(maxsize=16)
@@ -116,45 +118,42 @@ class MonteCarlo(SteppedMethod):
         return under_gaussian(system, t, u, *moments)
 
     def advance(
-        self, system: System, gap: Gap, steps: Array, moments: Moments, pilot: Pilot | None
+        self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
-        d, h = system.states, gap.length / jnp.maximum(steps, 1)
+        d, h, root = (
+            system.states,
+            step_length(gap, steps),
+            lower_root(gated(gap.active, moments.cov)),
+        )
         width = system.noises * (2 if system.multiplicative and system.noises > 1 else 1)
 
-        def cross(_: Array, moments: Moments) -> Moments:
-            root = evaluate(lower_root, moments.cov)
-
-            def step(i: Array, paths: Tensor) -> Tensor:
-                draws = self._table.take(gap.row, d + i * width, width)
+        def cross(pair: Array) -> Float[Array, "2 d"]:
+            def step(i: Array, twins: Array) -> Array:
+                draws = self._table.take(gap.row, pair, d + i * width, width)
                 return jax.vmap(functools.partial(_platen_step, system, gap, i * h, h))(
-                    paths, draws
+                    twins, draws
                 )
 
-            draws = self._table.take(gap.row, 0, d)
-            paths = jax.vmap(lambda draw: moments.mean + root @ system.tensor(draw))(draws)
-            return _sample_moments(repeat(steps, step, paths, system.reverse))
+            return repeat(
+                steps, step, moments.mean + self._table.take(gap.row, pair, 0, d) @ root.T
+            )
 
-        def speed(offset: Any, mean: Tensor) -> Scalar:
-            return speed_at(linearize(*frozen((system, gap, offset, mean)), order=1).A)
+        def speed(offset: Any, mean: Array) -> Scalar:
+            return speed_at(linearize(*frozen((system, gap, offset, mean)), order=1).A, h)
 
-        end = repeat(jnp.minimum(steps, 1), cross, moments, system.reverse)
-        z = frozen(h) * jnp.fmax(speed(0.0, moments.mean), speed(gap.length, end.mean))
+        paths = for_each(cross, jnp.arange(self.paths // 2, dtype=jnp.int32))
+        end = select(gap.active, _sample_moments(paths), moments)
+        z = jnp.fmax(speed(0.0, moments.mean), speed(gap.length, end.mean))
         return Prediction(end, steps, cause=jnp.where(z > _STABLE, Cause.STEP_TOO_LONG, 0))
 
 
-def _sample_moments(paths: Tensor) -> Moments:
-    def average(tree: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.mean(0), tree)
-
-    mean = average(paths)
-    if not isinstance(paths, Unrolled):
-        return Moments(mean, symmetrized((paths - mean).T @ (paths - mean) / len(paths)))
-    return Moments(mean, average(jax.vmap(lambda x: symmetrized(outer(x - mean, x - mean)))(paths)))
+def _sample_moments(paths: Float[Array, "half 2 d"]) -> Moments:
+    mean = paths.mean((0, 1))
+    squares = jnp.tensordot(paths - mean, paths - mean, ((0, 1), (0, 1)))
+    return Moments(mean, symmetrized(squares) / (2 * len(paths)))
 
 
-def _platen_step(
-    system: System, gap: Gap, offset: Any, h: Scalar, x: Tensor, draws: Array
-) -> Tensor:
+def _platen_step(system: System, gap: Gap, offset: Any, h: Scalar, x: Array, draws: Array) -> Array:
     now, later, m = gap.at(offset), gap.at(offset + h), system.noises
     root_h = jnp.sqrt(h)
 
@@ -164,27 +163,24 @@ def _platen_step(
     def diffusion(when: tuple[Scalar, Inputs], x: Array) -> Array:
         return truncated(lambda x: system.diffusion(when[0], x, when[1]), x)
 
-    def step(x: Float[Array, " d"]) -> Array:
-        z, f, G = draws[:m], drift(now, x), diffusion(now, x)
-        euler = x + h * f
-        trapezoid = x + h / 2 * (f + drift(later, euler + root_h * (G @ z)))
-        if not system.multiplicative:
-            return trapezoid + root_h / 2 * ((G + diffusion(later, x)) @ z)
+    z, f, G = draws[:m], drift(now, x), diffusion(now, x)
+    euler = x + h * f
+    trapezoid = x + h / 2 * (f + drift(later, euler + root_h * (G @ z)))
+    if not system.multiplicative:
+        return trapezoid + root_h / 2 * ((G + diffusion(later, x)) @ z)
 
-        def differences(when: Any, centre: Array, weights: Array, products: Array) -> Array:
-            """The terms from probing column j along column r, for the (r, j) that have weight."""
-            up, down = (
-                jax.vmap(functools.partial(diffusion, when))(centre + side * root_h * G.T)
-                for side in (1, -1)
-            )
-            terms = (up + down - 2 * G) * z + (up - down) * products[:, None]
-            return (terms * weights[:, None]).sum((0, 2)) / 4
+    def differences(when: Any, centre: Array, weights: Array, products: Array) -> Array:
+        """The terms from probing column j along column r, for the (r, j) that have weight."""
+        up, down = (
+            jax.vmap(functools.partial(diffusion, when))(centre + side * root_h * G.T)
+            for side in (1, -1)
+        )
+        terms = (up + down - 2 * G) * z + (up - down) * products[:, None]
+        return (terms * weights[:, None]).sum((0, 2)) / 4
 
-        own = np.eye(m, dtype=np.float32)
-        noise = G @ z + differences(later, euler, own, jnp.outer(z, z) - own)  # type: ignore[arg-type]
-        if m > 1:  # random signs stand in for the Lévy areas
-            areas = jnp.triu(jnp.broadcast_to(jnp.sign(draws[m:]), (m, m)), 1)
-            noise += differences(now, x, 1 - own, jnp.outer(z, z) + areas - areas.T)  # type: ignore[arg-type]
-        return trapezoid + root_h * noise
-
-    return evaluate(step, x)
+    own = np.eye(m, dtype=np.float32)
+    noise = G @ z + differences(later, euler, own, jnp.outer(z, z) - own)  # type: ignore[arg-type]
+    if m > 1:  # random signs stand in for the Lévy areas
+        areas = jnp.triu(jnp.broadcast_to(jnp.sign(draws[m:]), (m, m)), 1)
+        noise += differences(now, x, 1 - own, jnp.outer(z, z) + areas - areas.T)  # type: ignore[arg-type]
+    return trapezoid + root_h * noise

@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import PyTree
 
-from lleest.methods.base import Method
+from lleest.compiler.lanes import Across
+from lleest.methods.base import Gap, Method, Steps
+from lleest.numerics.loops import frozen
 from lleest.statement.checks import one_of, positive_number, whole_number
-from lleest.statement.system import System
+from lleest.statement.series import Series
+from lleest.statement.system import Scalar, System
 
 
 class SteppedMethod(Method):
@@ -58,47 +61,37 @@ class SteppedMethod(Method):
     def series_count(self) -> int | None:
         return len(self.steps) if np.ndim(self.steps) else None
 
-    def batch_axes(self) -> Any:
-        if self.series_count is None:
-            return None
-        return jax.tree.map(lambda leaf: 0 if leaf is self.steps else None, self)
+    def across(self) -> Self:
+        return self if self.series_count is None else self._with_held_steps(Across(self.steps))
 
     def take(self, index: Any) -> Self:
         if self.series_count is None:
             return self
         steps = self.steps[index]
-        return eqx.tree_at(lambda m: m.steps, self, steps if steps.ndim else steps.item())
+        return self._with_held_steps(steps if steps.ndim else steps.item())
 
-    def schedule(
-        self, system: System, gaps: Float[Array, " M"], typical: Any = None
-    ) -> Int[Array, " M"]:
+    def for_model(self, system: System, series: Series, params: PyTree) -> Self:
+        # These vary from gap to gap in any case, so no accelerator gains by compiling them in.
+        varies = self.per != "gap" and isinstance(self.steps, int)
+        return self._with_held_steps(np.asarray(self.steps)) if varies else self
+
+    def _with_held_steps(self, steps: Any) -> Self:
+        return jax.tree.map(lambda leaf: steps if leaf is self.steps else leaf, self)  # type: ignore[no-any-return]
+
+    def needs_typical_gap(self, system: System) -> bool:
+        return self.per != "gap" or (self.automatic and not self.is_exact_for(system.linear))
+
+    def steps_in(self, system: System, gap: Gap) -> Steps:
         if self.step_size is not None:
             # The slack forgives rounding in the times.
-            slack = max(1e-6, 100 * float(jnp.finfo(gaps.dtype).eps))
-            return jnp.maximum(jnp.ceil(gaps / self.step_size * (1 - slack)), 1).astype(int)
-        if self.steps is not None and self.per == "gap":
-            return jnp.full(gaps.shape, self.steps)
-        if self.automatic and self.is_exact_for(system.linear):
-            return jnp.ones(gaps.shape, int)
-        return (self.default_steps if self.automatic else self.steps) * typical_gaps_in(
-            gaps, typical
-        )
+            slack = max(1e-6, 100 * float(jnp.finfo(gap.length.dtype).eps))
+            steps = jnp.maximum(jnp.ceil(frozen(gap.length) / self.step_size * (1 - slack)), 1)
+        elif self.needs_typical_gap(system):
+            steps = (self.default_steps if self.automatic else self.steps) * gap.typical_gaps
+        else:
+            steps = 1 if self.automatic else self.steps
+        return steps if isinstance(steps, int) else jnp.minimum(steps, 2**30).astype(jnp.int32)
 
 
-def typical_gap(gaps: Float[Array, " M"]) -> Float[Array, ""]:
-    """The median of the positive gaps.
-
-    Clustered or log-spaced observations would make the other gaps arbitrarily dear, so it is at
-    least half the mean of all gaps but the longest.
-    """
-    others = (gaps.sum() - gaps.max()) / jnp.maximum((gaps > 0).sum() - 1, 1)
-    return jnp.maximum(jnp.nanmedian(jnp.where(gaps > 0, gaps, jnp.nan)), others / 2)
-
-
-def typical_gaps_in(gaps: Float[Array, " M"], typical: Any = None) -> Int[Array, " M"]:
-    """How many typical gaps each gap holds, to the nearest whole number from 1 to 16,384."""
-    gaps = jax.lax.stop_gradient(gaps)
-    typical = typical_gap(gaps) if typical is None else typical
-    # An irrational threshold, so that the rounding of times cannot tip a ratio such as 1.5.
-    rounded = jnp.floor(jnp.nan_to_num(gaps / typical) + np.sqrt(0.24))
-    return jnp.clip(rounded, 1, 2**14).astype(int)
+def step_length(gap: Gap, steps: Steps) -> Scalar:
+    return gap.length / jnp.maximum(steps, 1)

@@ -7,65 +7,36 @@ With c_i = g_i + B_i D + b_i s, the equations are
 They are centred, so no digit is lost when the mean is large against the spread.
 """
 
-from math import factorial
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float
 
+from lleest.compiler.target import target
 from lleest.methods.linearization import Linearization
 from lleest.numerics.loops import repeat
-from lleest.numerics.unrolled import (
-    Tensor,
-    concatenate,
-    like,
-    outer,
-    plus_transpose,
-    symmetrized,
-)
+from lleest.numerics.matrices import symmetrized
+from lleest.statement.system import Scalar
 
-# The speeds up to which each form keeps about twelve digits.
-STRAIGHT_SPEED = 0.75
-LOOPED_SPEED = 4.0
-_STRAIGHT_TERMS = 13
+Matrix = Float[Array, "n n"]
+
+
+def top_speed() -> float:
+    """Up to which the series is used. An accelerator always sums the terms for that speed."""
+    return 1.0 if target().accelerator else 4.0
 
 
 def covariance_rate(
-    sde: Linearization, cov: Tensor, forcing: Tensor, flow: Tensor = None
-) -> Tensor:
+    sde: Linearization, cov: Matrix, forcing: Float[Array, "m k k"], flow: Matrix | None = None
+) -> Matrix:
     """V', where `forcing` holds c_i c_i' for each noise, and `flow` may give A V."""
     if sde.B is not None:
         forcing = forcing + sde.B @ cov @ sde.B.mT
     flow = sde.A @ cov if flow is None else flow
-    return plus_transpose(flow) + symmetrized(sde.summed(forcing))
-
-
-def straight_series(sde: Linearization, cov: Tensor) -> tuple[Tensor, Tensor]:
-    """(D, V) from straight-line code: the fastest form for one or two states."""
-    noise = [sde.g]  # the Taylor coefficients of c
-    shift_rate, cov_rate = sde.f, cov
-    shift = sde.f * 0
-    for k in range(_STRAIGHT_TERMS):
-        cov_rate = covariance_rate(sde, cov_rate, _product_derivative(noise, k))
-        weight = 1 / factorial(k + 1)
-        shift, cov = shift + shift_rate * weight, cov + cov_rate * weight
-        noise.append(sde.g * 0 if sde.B is None else sde.B @ (shift_rate * weight))
-        shift_rate = sde.A @ shift_rate
-        if k == 0 and sde.a is not None:
-            noise[-1], shift_rate = noise[-1] + sde.b, shift_rate + sde.a
-    return shift, cov
-
-
-def _product_derivative(noise: list[Tensor], k: int) -> Tensor:
-    """The k-th derivative of c c', from Cauchy's product with its mirrored terms paired."""
-
-    def product(j: int) -> Tensor:
-        return noise[j][:, :, None] * noise[k - j][:, None, :]
-
-    pairs = sum((product(j) for j in range((k + 1) // 2)), product(0) * 0)
-    total = pairs + pairs.mT
-    return (total + product(k // 2) if k % 2 == 0 else total) * factorial(k)
+    return flow + flow.T + symmetrized(sde.summed(forcing))
 
 
 class Lifted(NamedTuple):
@@ -75,8 +46,8 @@ class Lifted(NamedTuple):
     """
 
     sde: Linearization
-    flow: Tensor  # z' = flow z
-    gain: Tensor  # c_i = gain_i z[-n:]
+    flow: Matrix  # z' = flow z
+    gain: Float[Array, "m k n"]  # c_i = gain_i z[-n:]
 
     @classmethod
     def of(cls, sde: Linearization) -> "Lifted":
@@ -86,42 +57,43 @@ class Lifted(NamedTuple):
         clock[: len(trend), -1] = 1
         gains = [] if sde.B is None else [sde.B]
         gains += [column[:, :, None] for column in (*timed, sde.g)]  # type: ignore[index]
-        flow = concatenate([concatenate(columns, 1), like(sde.A, clock)], 0)
-        return cls(sde, flow, concatenate(gains, 2))
+        flow = jnp.concatenate([jnp.concatenate(columns, 1), jnp.asarray(clock)])
+        return cls(sde, flow, jnp.concatenate(gains, 2))
 
-    def origin(self) -> Tensor:
-        return like(self.flow, np.eye(len(self.flow))[-1])
+    def origin(self) -> Float[Array, " n"]:
+        return jnp.asarray(np.eye(len(self.flow))[-1])
 
-    def drivers(self, z: Tensor) -> Tensor:
+    def drivers(self, z: Float[Array, " n"]) -> Matrix:
         tail = z[-self.gain.shape[-1] :]
-        return symmetrized(outer(tail, tail))
+        return jnp.outer(tail, tail)
 
-    def rates(self, drivers: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    def rates(self, drivers: Matrix, cov: Matrix) -> tuple[Matrix, Matrix]:
         """(Z', V')."""
-        n = len(drivers)
-        forcing = self.gain @ drivers @ self.gain.mT
-        return plus_transpose(self.flow[-n:, -n:] @ drivers), covariance_rate(
-            self.sde, cov, forcing
-        )
+        flow = self.flow[-len(drivers) :, -len(drivers) :] @ drivers
+        return flow + flow.T, covariance_rate(self.sde, cov, self.gain @ drivers @ self.gain.mT)
 
 
-def terms_for(speed: Any, states: int) -> Int[Array, ""]:
-    """Terms that keep about twelve digits. Noise needs further ones to pass along the states."""
-    return jnp.ceil(8 + 7 * jnp.sqrt(speed) + speed).astype(jnp.int32) + min(states - 1, 8)
+def _terms(sde: Linearization, speed: Any, root: Any) -> Any:
+    """As many as keep twelve digits. Noise needs further ones to pass along the states."""
+    links = len(sde.f) - 1 + (sde.a is not None)
+    return min(3.6 + 2 * links, 8 + links, 16) + 8.5 * root + speed / 2
 
 
-def looped_series(
-    sde: Linearization, cov: Tensor, terms: Int[Array, ""], reverse: bool
-) -> tuple[Tensor, Tensor]:
-    """(D, V) by Horner's rule in a loop: quick to compile for any number of states."""
+def series(sde: Linearization, cov: Matrix, speed: Scalar) -> tuple[Float[Array, " d"], Matrix]:
+    """(D, V) by Horner's rule."""
     lifted, states = Lifted.of(sde), len(sde.f)
     origin = lifted.origin()
     start = origin, lifted.drivers(origin), cov
 
-    def horner(i: Array, partial: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        weight = 1 / (terms - i).astype(float)
-        rates = lifted.flow @ partial[0], *lifted.rates(*partial[1:])
+    def horner(partial: tuple[Array, ...], order: Scalar) -> tuple[Array, ...]:
+        rates, weight = (lifted.flow @ partial[0], *lifted.rates(*partial[1:])), 1 / order
         return tuple(first + rate * weight for first, rate in zip(start, rates, strict=True))
 
-    z, _, cov = repeat(terms, horner, start, reverse)
+    if target().accelerator:
+        orders = np.arange(math.ceil(_terms(sde, top_speed(), top_speed() ** 0.5)), 0.0, -1)
+        turn = lambda partial, order: (horner(partial, order), None)  # noqa: E731
+        (z, _, cov), _ = jax.lax.scan(turn, start, orders, unroll=states <= 2)
+    else:
+        terms = jnp.ceil(_terms(sde, speed, jnp.sqrt(speed)))
+        z, _, cov = repeat(terms, lambda i, partial: horner(partial, terms - i), start)
     return z[:states], cov

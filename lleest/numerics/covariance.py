@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from lleest.numerics.loops import short_scan
 
 
 def as_matrix(cov: Float[Array, "n *n"]) -> Float[Array, "n n"]:
@@ -18,8 +19,8 @@ def is_covariance(cov: Float[Array, "n *n"], slack: float = 1e-6) -> Bool[Array,
     if cov.ndim == 1 or len(cov) == 1:
         return valid
     limits = jnp.finfo(cov.dtype)
-    scale = jnp.sqrt(jnp.maximum(variances, limits.tiny**0.5))
-    correlation = cov / scale / scale[:, None]
+    unit = jax.lax.rsqrt(jnp.maximum(variances, limits.tiny**0.5))
+    correlation = cov * jnp.outer(unit, unit)
     slack = max(slack, limits.eps**0.5)
     valid &= jnp.all(jnp.abs(correlation - correlation.T) <= slack)
     if len(cov) == 2:
@@ -34,22 +35,16 @@ def signed_root(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Ar
     stages of a Runge-Kutta step.
     """
     n = len(cov)
-    floor = 4 * n * jnp.finfo(cov.dtype).eps * jnp.abs(cov[np.arange(n), np.arange(n)])
+    floor = 4 * n * jnp.finfo(cov.dtype).eps * jnp.abs(cov.diagonal())
 
-    def eliminate(rest: Array, j: Array | int) -> tuple[Array, tuple[Array, Array]]:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         flat, sign = jnp.abs(rest[j, j]) <= floor[j], jnp.where(rest[j, j] < 0, -1.0, 1.0)
         scale = jnp.where(flat, 0, jax.lax.rsqrt(jnp.where(flat, 1, sign * rest[j, j])))
         column = jnp.where(jnp.arange(n) >= j, rest[:, j] * scale, 0)
         return rest - sign * jnp.outer(column, column), (column, sign)
 
-    if n > 6:
-        columns, signs = jax.lax.scan(eliminate, cov, jnp.arange(n))[1]
-        return columns.T, signs
-    parts = []
-    for j in range(n):  # static indices, so that the steps can be unrolled to scalars
-        cov, part = eliminate(cov, j)
-        parts.append(part)
-    return jnp.stack([column for column, _ in parts], 1), jnp.stack([sign for _, sign in parts])
+    columns, signs = short_scan(eliminate, cov, jnp.arange(n))[1]
+    return columns.T, signs
 
 
 def lower_root(cov: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lleest.compiler.dependence import degree
+from lleest.compiler.domains import margins
 from lleest.numerics.covariance import signed_root
-from lleest.numerics.dependence import degree
-from lleest.numerics.domains import margins
 
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
@@ -27,13 +27,17 @@ _MAX_TAYLOR_STATES = 6
 _REACH = 0.5
 
 
+def with_jacobian(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any]:
+    """The value, and its derivatives along a last axis."""
+
+    def along(direction: Vector) -> tuple[Any, Any]:
+        return jax.jvp(function, (x,), (direction,))
+
+    return jax.vmap(along, out_axes=(None, -1))(np.eye(len(x), dtype=x.dtype))
+
+
 def jacobian(function: Callable[[Vector], Any]) -> Callable[[Vector], Any]:
-    """`jax.jacfwd` on a constant basis, whose zeros fold when the result is unrolled."""
-
-    def along(x: Vector, direction: Any) -> Array:
-        return jax.jvp(function, (x,), (direction,))[1]
-
-    return lambda x: jax.vmap(along, (None, 0), -1)(x, np.eye(len(x), dtype=x.dtype))
+    return lambda x: with_jacobian(function, x)[1]
 
 
 def expectation(
@@ -50,10 +54,12 @@ def expectation(
     return centre + jnp.tensordot(weights, jax.vmap(integrand)(mean + offsets) - centre, 1)
 
 
-def regression(function: Function, mean: Vector, cov: Matrix) -> tuple[Array, Array, Array]:
+def regression(
+    function: Function, mean: Vector, cov: Matrix, source: Function | None = None
+) -> tuple[Array, Array, Array]:
     """The best affine stand-in: its value at the mean, its slope, and the variance it misses."""
-    slope = jacobian(function)
-    value, gain = expectation(function, mean, cov), expectation(slope, mean, cov, function)
+    slope, source = jacobian(function), source or function
+    value, gain = expectation(function, mean, cov, source), expectation(slope, mean, cov, source)
     order = degree(function, (mean,), on=(0,))
     if order <= 3 and len(mean) <= _MAX_TAYLOR_STATES:
         second = jacobian(slope)(mean) @ cov
@@ -64,7 +70,7 @@ def regression(function: Function, mean: Vector, cov: Matrix) -> tuple[Array, Ar
                 weighted = jnp.moveaxis(weighted @ cov, -1, 1)
             rest += jnp.einsum("aijk,bijk->ab", weighted, third) / 6
         return value, gain, rest
-    offsets, weights = _points(function, mean, cov)
+    offsets, weights = _points(source, mean, cov)
     weights = jnp.append(jnp.abs(weights), max(1 - len(mean) / 3, 0))
     offsets = jnp.concatenate([offsets, jnp.zeros_like(mean)[None]])
     residuals = jax.vmap(function)(mean + offsets) - value - offsets @ gain.T

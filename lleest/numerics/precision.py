@@ -1,13 +1,15 @@
 """Float64 on concrete values; the caller's precision under the caller's transformations."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from lleest.compiler.jaxprs import under_transformation
 
 AnyArray: TypeAlias = Any
 """A NumPy array outside a transformation, and a JAX array inside one."""
@@ -18,13 +20,6 @@ Result = TypeVar("Result")
 
 def has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def under_transformation() -> bool:
-    # Arguments cannot tell: a model's functions may close over tracers.
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return bool(current != get_opaque_trace_state())
 
 
 @functools.cache
@@ -38,23 +33,29 @@ def warn_of_float32() -> None:
 
 def to_numpy(tree: Result) -> Result:
     """Writable NumPy arrays for JAX arrays, and NumPy scalars for those with no axis."""
-    return jax.tree.map(lambda x: np.array(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+    def converted(leaf: Any) -> Any:
+        array = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
+        return array[()] if isinstance(array, np.ndarray) and not array.ndim else array
+
+    return jax.tree.map(converted, tree)  # type: ignore[no-any-return]
 
 
-def with_own_constants(function: Callable[..., jax.Array], *args: Any) -> Callable[..., jax.Array]:
-    """`function`, holding copies of the NumPy arrays that it closes over.
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """For work on concrete values, whatever debugging switch the caller has on.
 
-    Compiled code would otherwise keep alive JAX's conversion of the user's array (see `compiled`),
-    and one call in float32 would round that array for every later call in float64.
+    NaN marks what is missing and a failure is a status, so neither is a bug to stop at.
     """
+    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
-    def replay(traced: Any, constants: list[Any]) -> Callable[..., jax.Array]:
-        return lambda *args: jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(args))[0]
 
-    first = jax.make_jaxpr(lambda *args: function(*args))(*args)
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in first.consts]
-    second = jax.make_jaxpr(replay(first, copies))(*args)
-    return replay(second, second.consts)
+@contextlib.contextmanager
+def fitting_arithmetic() -> Iterator[None]:
+    """Failed trials make infinities, which the searches expect. They share out work themselves."""
+    with in_float64(), jax.set_mesh(None), jax.disable_jit(False), np.errstate(all="ignore"):
+        yield
 
 
 def traceable(function: Callable[Args, Result]) -> Callable[Args, Result]:
@@ -66,7 +67,7 @@ def traceable(function: Callable[Args, Result]) -> Callable[Args, Result]:
             if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
                 warn_of_float32()
             return function(*args, **kwargs)
-        with jax.enable_x64(True):
+        with in_float64():
             return to_numpy(function(*args, **kwargs))
 
     return wrapper

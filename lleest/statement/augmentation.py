@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from lleest.numerics.dependence import degree
 from lleest.statement.binding import bind
 from lleest.statement.model import Inherited, Model, check_model
 from lleest.statement.system import Inputs, Scalar, System
@@ -55,7 +54,7 @@ class _Augmented(eqx.Module):
             return system.noise_cov(t, x, u)
         if self.part == "observe":
             return state[system.states :]
-        if degree(system.observe, (t, x, u), on=(2,)):
+        if system.parts["observe"].degree(2):
             raise ValueError("augment cannot handle an observe that uses inputs")
         return (_drift if self.part == "drift" else _diffusion)(system, t, x, u)
 

@@ -1,139 +1,153 @@
 """From a model and its parameters to a `System`, with any mistake in its functions explained."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from lleest.numerics.dependence import degree
-from lleest.numerics.domains import has_roots
-from lleest.numerics.precision import with_own_constants
-from lleest.numerics.scalarize import scalarize
-from lleest.numerics.unrolled import Unrolled, is_zero
+from lleest.compiler.snapshot import while_unchanged
+from lleest.compiler.traced import Traced, trace
 from lleest.statement.checks import user_code
-from lleest.statement.model import Inherited, Model
-from lleest.statement.system import Explicit, Inputs, Scalar, System
+from lleest.statement.model import Inherited, Model, Pinned
+from lleest.statement.system import MAX_SMALL_STATES, Leaves, System, arrays_of, with_arrays
 
 _MAX_GUESSED_STATES = 64
+_PARTS = "initial_mean", "drift", "diffusion", "initial_cov", "observe", "noise_cov"
+_TIME, _STATE, _INPUTS = range(3)
 
 
 def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool) -> System:
     """Trace `model` at plain `params`, raising ValueError for any mistake in its functions.
 
     `channels` is that of the data, if there are any; `interpolated` says if inputs move in a gap.
+    The trace is made again whenever something that the functions read has changed.
     """
-    caller = _Caller(model, params)
-    base = None
+    if isinstance(model, Pinned):
+        return dataclasses.replace(model.system, params=arrays_of(params))
+    # Zeros are compiled in, so that an ODE from a known state carries no covariance.
+    numbers = {i: x for i, x in arrays_of(model).items() if not _is_zero(x)}
+    fields = [getattr(model, name) for name in _PARTS]
+    code = [x for x in fields if not isinstance(x, np.ndarray | jax.Array)]
+    key = signature(model), tuple(numbers), channels, interpolated
+    system = for_params(
+        params, code, key, lambda: _bound(_Tracer(model, params, numbers), channels, interpolated)
+    )
+    return dataclasses.replace(system, params=arrays_of(params), numbers=numbers)
+
+
+def _is_zero(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and not array.any()
+
+
+def signature(tree: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *((getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves)
+
+
+def for_params(params: PyTree, functions: Any, key: Hashable, make: Callable[[], Any]) -> Any:
+    """`make()`, remembered while the functions, and all of `params` but its numbers, stay as is."""
+    others = [leaf for leaf in jax.tree.leaves(params) if not hasattr(leaf, "shape")]
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return while_unchanged((functions, others), (key, signature(params), x64), make)
+
+
+def variables(states: int, inputs: Any) -> tuple[Any, ...]:
+    """Stand-ins for (t, x, u)."""
+    return np.zeros(()), np.zeros(states), dict.fromkeys(inputs, np.zeros(()))
+
+
+def _bound(tracer: "_Tracer", channels: int | None, interpolated: bool) -> System:
+    model, base = tracer.model, None
     if isinstance(model.initial_mean, Inherited):
-        base = bind(model.initial_mean.base, params, channels, interpolated)
-        base = dataclasses.replace(base, params=None)
-    states = _count_states(caller, channels) if base is None else base.states + base.channels
-    t, x, u = caller.arguments(states)
-    shapes = _checked_shapes(caller, states, channels)
-    parts = {
-        name: caller.explicit(name, *(() if name.startswith("initial") else (t, x, u)))
-        for name in shapes
-    }
-    noises, channels = shapes["diffusion"][-1], shapes["observe"][0]
-    system = System(
-        params, parts, states, noises, channels, model.burn_in, model.student_t, base=base
-    )
+        base = bind(model.initial_mean.base, tracer.params, channels, interpolated)
+        base = dataclasses.replace(base, params={})
+    states = _count_states(tracer, channels) if base is None else base.states + base.channels
+    parts = _checked_parts(tracer, states, channels)
+    drift, diffusion = parts["drift"], parts["diffusion"]
 
-    def fields(t: Scalar, x: Array, u: Inputs) -> tuple[Array, Array]:
-        return system.drift(t, x, u), system.diffusion(t, x, u)
+    def degree(*variables: int) -> float:
+        return max(drift.degree(*variables), diffusion.degree(*variables))
 
-    clock = (0, 2) if interpolated else (0,)
-    time_varying = bool(degree(fields, (t, x, u), clock))
-    constant_noise = not degree(system.diffusion, (t, x, u), (0, 1, 2))
-    constant_gain = degree(system.drift, (t, x, u), (1, 2)) <= 1
-    parts_in_state = system.drift, system.observe, system.diffusion, system.noise_cov
-    in_state = [degree(part, (t, x, u), (1,)) for part in parts_in_state]
-    return dataclasses.replace(
-        system,
-        time_invariant=constant_gain and constant_noise and not time_varying,
-        linear=degree(fields, (t, x, u), (1, *clock)) <= 1,
-        multiplicative=bool(in_state[2]),
-        linear_in_state=max(in_state[:3]) <= 1,
-        affine=max(in_state[:2]) <= 1 and not any(in_state[2:]),
-        rooted=has_roots(fields, t, x, u),
-        time_varying=time_varying,
-        noise_rows=None if system.unrolled else _noise_rows(system, t, x, u),
+    clock = (_TIME, _INPUTS) if interpolated else (_TIME,)
+    constant_gains = drift.degree(_STATE, _INPUTS) <= 1 and not diffusion.degree(_STATE, _INPUTS)
+    in_state = {name: part.degree(_STATE) for name, part in parts.items()}
+    linear_in_state = max(degree(_STATE), in_state["observe"]) <= 1
+    return System(
+        params={},
+        numbers={},
+        parts=parts,
+        states=states,
+        noises=diffusion.shape[-1],
+        channels=parts["observe"].shape[0],
+        burn_in=model.burn_in,
+        student_t=model.student_t,
+        linear=degree(_STATE, *clock) <= 1,
+        multiplicative=bool(in_state["diffusion"]),
+        time_varying=bool(degree(*clock)),
+        time_invariant=constant_gains and not degree(*clock),
+        linear_in_state=linear_in_state,
+        affine=linear_in_state and not in_state["diffusion"] and not in_state["noise_cov"],
+        noise_rows=_noise_rows(diffusion) if states > MAX_SMALL_STATES else None,
+        base=base,
     )
 
 
-class _Caller:
+class _Tracer:
     """Calls the user's functions in one uniform way, and explains what goes wrong."""
 
-    def __init__(self, model: Model, params: PyTree) -> None:
-        self.model = model
-        self.arrays, self.static = eqx.partition(params, eqx.is_array)
+    def __init__(self, model: Model, params: PyTree, numbers: Leaves) -> None:
+        self.model, self.params, self._numbers = model, params, numbers
+        self._traced: dict[tuple[str, int], Traced] = {}
 
-    def arguments(self, states: int) -> tuple[Scalar, Array, Inputs]:
-        zero = jnp.zeros(())
-        return zero, jnp.zeros(states), dict.fromkeys(self.model.inputs, zero)
+    def part(self, name: str, states: int = 0) -> Traced:
+        states *= not name.startswith("initial")
+        if (name, states) not in self._traced:
+            arguments = variables(states, self.model.inputs) if states else ()
+            settings = arrays_of(self.params), self._numbers
+            call = lambda *args: self._call(name, *args)  # noqa: E731
+            try:
+                self._traced[name, states] = trace(call, settings, *arguments)
+            except IndexError as error:
+                shapes = jax.tree.map(np.shape, with_arrays(self.params, {}))
+                sizes = f"the model has {states} state(s), and " * bool(states)
+                raise ValueError(f"{name}: {error}; {sizes}p has the shape {shapes}") from None
+        return self._traced[name, states]
 
-    def raw(self, name: str, arrays: PyTree, *args: Any) -> Any:
-        given = getattr(self.model, name)
-        if not callable(given):
-            if given is not None:
-                return given
-            return args[1] if name == "observe" else jnp.zeros((len(args[1]), 0))
-        p = eqx.combine(arrays, self.static)
-        if not args:
-            return given(p)
-        t, x, u = args
-        return given(t, x, p, u) if self.model.inputs else given(t, x, p)
-
-    def call(self, name: str, arrays: PyTree, *args: Any) -> Array:
-        signature = "(t, x, p, u)" if self.model.inputs else "(t, x, p)"
-        names = list(self.arrays) if isinstance(self.arrays, dict) else "not a dict"
+    def _call(self, name: str, settings: tuple[Leaves, Leaves], *args: Any) -> Array:
+        model = self.model
+        signature = "(p)" if not args else "(t, x, p, u)" if model.inputs else "(t, x, p)"
+        names = list(self.params) if isinstance(self.params, dict) else "not a dict"
         known = f"the parameters are {names}"
-        known += f" and the inputs are {list(self.model.inputs)}" if self.model.inputs else ""
-        with user_code(name, "(p)" if name.startswith("initial") else signature, known):
-            value = jnp.asarray(self.raw(name, arrays, *args), dtype=float)
+        known += f" and the inputs are {list(model.inputs)}" if model.inputs else ""
+        p, given = with_arrays(self.params, settings[0]), with_arrays(model, settings[1])
+        with user_code(name, signature, known):
+            value = jnp.asarray(_raw(given, name, p, *args), dtype=float)
         return jnp.atleast_1d(value) if name in ("drift", "diffusion", "observe") else value
 
-    def shape(self, name: str, *args: Any) -> tuple[int, ...]:
-        return jax.eval_shape(lambda *traced: self.call(name, *traced), self.arrays, *args).shape
 
-    def check_indices(self, name: str, states: int) -> None:
-        """JAX clamps an index past the end in silence; NumPy does not."""
-        t, _, u = self.arguments(states)
-
-        def probe(arrays: PyTree, t: Scalar, u: Inputs) -> None:
-            # Other errors come from the NumPy state, which the function need not accept.
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                try:
-                    self.raw(name, arrays, t, np.ones(states), u)
-                except IndexError as error:
-                    found.append(error)
-
-        found: list[IndexError] = []
-        jax.eval_shape(probe, self.arrays, t, u)
-        if found and "out of bounds" in str(found[0]):
-            raise ValueError(f"{name}: {found[0]}; the model has {states} state(s)")
-
-    def explicit(self, name: str, *args: Any) -> Explicit:
-        function = with_own_constants(partial(self.call, name), self.arrays, *args)
-        converted = jax.closure_convert(function, self.arrays, *args)
-        return Explicit(*converted)
+def _raw(model: Model, name: str, p: PyTree, *args: Any) -> Any:
+    given = getattr(model, name)
+    if given is None:
+        return args[_STATE] if name == "observe" else jnp.zeros((len(args[_STATE]), 0))
+    if not callable(given):
+        return given
+    if not args:
+        return given(p)
+    t, x, u = args
+    return given(t, x, p, u) if model.inputs else given(t, x, p)
 
 
-def _count_states(caller: _Caller, channels: int | None) -> int:
-    model = caller.model
-    stationary = isinstance(model.initial_mean, str)
-    if not stationary and (shape := caller.shape("initial_mean")):
+def _count_states(tracer: _Tracer, channels: int | None) -> int:
+    model = tracer.model
+    if not isinstance(model.initial_mean, str) and (shape := tracer.part("initial_mean").shape):
         return shape[0]
     if model.states is not None:
         return len(model.states)
-    if not isinstance(model.initial_cov, str) and (shape := caller.shape("initial_cov")):
+    if not isinstance(model.initial_cov, str) and (shape := tracer.part("initial_cov").shape):
         return shape[0]
     if model.observe is None and channels is not None:
         return channels
@@ -141,7 +155,7 @@ def _count_states(caller: _Caller, channels: int | None) -> int:
     errors = []
     for states in range(1, _MAX_GUESSED_STATES + 1):
         try:
-            _checked_shapes(caller, states, channels)
+            _checked_parts(tracer, states, channels)
         except ValueError as error:
             errors.append(error)
         else:
@@ -150,27 +164,21 @@ def _count_states(caller: _Caller, channels: int | None) -> int:
     raise ValueError(f"states: name them, since no number of states fits the model ({reasons})")
 
 
-def _checked_shapes(caller: _Caller, d: int, channels: int | None) -> dict[str, tuple[int, ...]]:
-    model, args = caller.model, caller.arguments(d)
-    shapes = {}
+def _checked_parts(tracer: _Tracer, d: int, channels: int | None) -> dict[str, Traced]:
+    model, parts = tracer.model, {}
 
     def require(name: str, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> None:
-        if isinstance(getattr(model, name), str | Inherited):
-            return
-        if name.startswith("initial"):
-            shapes[name] = caller.shape(name)
-        else:
-            shapes[name] = caller.shape(name, *args)
-            caller.check_indices(name, d)
-        if not fits(shapes[name]):
-            raise ValueError(f"{name}: got shape {shapes[name]}, wanted {wanted}")
+        if not isinstance(getattr(model, name), str | Inherited):
+            parts[name] = tracer.part(name, d)
+            if not fits(parts[name].shape):
+                raise ValueError(f"{name}: got shape {parts[name].shape}, wanted {wanted}")
 
     require("initial_mean", lambda s: s in ((), (d,)), f"({d},)")
     require("drift", lambda s: s == (d,), f"({d},), the shape of the state")
     require("diffusion", lambda s: len(s) <= 2 and s[0] == d, f"({d}, m), or ({d},) if diagonal")
     require("initial_cov", lambda s: s in ((), (d,), (d, d)), f"(), ({d},) or ({d}, {d})")
     require("observe", lambda s: len(s) == 1 and s[0] > 0, "(r,)")
-    (r,) = shapes["observe"]
+    (r,) = parts["observe"].shape
     if channels is not None and channels != r:
         source = "observe returns" if model.observe is not None else "observe is omitted, so"
         raise ValueError(f"values: got {channels} channel(s), wanted {r} ({source} shape ({r},))")
@@ -178,16 +186,11 @@ def _checked_shapes(caller: _Caller, d: int, channels: int | None) -> dict[str, 
     for argument, names, count in (("states", model.states, d), ("outputs", model.outputs, r)):
         if names is not None and len(names) != count:
             raise ValueError(f"{argument}: got {len(names)} name(s), wanted {count}")
-    return shapes
+    return parts
 
 
-def _noise_rows(system: System, *args: Any) -> tuple[tuple[int, ...], ...] | None:
-    rows = []
-
-    def read_zeros(t: Scalar, x: Array, u: Inputs) -> None:
-        matrix = scalarize(lambda x: system.diffusion(t, x, u), Unrolled(x))
-        for column in () if matrix is None else matrix.entries.T:
-            rows.append(tuple(i for i, entry in enumerate(column) if not is_zero(entry)))
-
-    jax.eval_shape(read_zeros, *args)
-    return tuple(rows) if rows and 0 < max(map(len, rows)) < system.states else None
+def _noise_rows(diffusion: Traced) -> tuple[tuple[int, ...], ...] | None:
+    states = diffusion.shape[0]
+    reached = np.eye(states) if len(diffusion.shape) == 1 else diffusion.nonzero_entries()
+    rows = [] if reached is None else [tuple(np.flatnonzero(x).tolist()) for x in reached.T]
+    return tuple(rows) if rows and 0 < max(map(len, rows)) < states else None

@@ -23,7 +23,7 @@ class Model(eqx.Module):
     """An Itô SDE, dx = drift dt + diffusion dW, observed as observe(x) plus Gaussian noise.
 
     Write the functions with `jax.numpy`. Each takes `(t, x, p)`, or `(t, x, p, u)` when the model
-    has inputs, and must be pure: a global it reads is frozen when it is compiled.
+    has inputs, and must be pure. A global that it reads counts as it is at each call.
 
     Args:
         drift: shape (d,).
@@ -114,8 +114,18 @@ class Model(eqx.Module):
         )
 
 
+class Pinned:
+    """A model as a fit traced it, whatever has since changed behind its functions."""
+
+    def __init__(self, model: Model, system: Any) -> None:
+        self.model, self.system = model, system
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "model"), name)
+
+
 def check_model(model: Any) -> None:
-    if not isinstance(model, Model):
+    if not isinstance(model, Model | Pinned):
         raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
 
 

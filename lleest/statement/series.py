@@ -1,7 +1,7 @@
 """Data laid out for a scan: gaps precomputed, and series of different lengths padded."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from lleest.compiler.lanes import Across
 from lleest.numerics.precision import AnyArray, has_tracer
 from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, check_model
@@ -30,11 +31,11 @@ class Series:
         gaps: the time since the row before; 0 for the first row and for padding. Taken in float64
             where possible, so that float32 does not lose the gaps between large times.
         present: false for padding.
-        own: the values of per-series parameters, flattened, by their place among the leaves.
-        typical_gap: if given, it replaces the one found from `gaps`.
+        own_params: the values of per-series parameters, flattened, by their place among the leaves.
+        typical_gap: for a method whose steps depend on it.
         even: all gaps are known to be equal.
-        prior_share: the share of the initial covariance that is of ordinary size: 1 unless it is
-            known to be vague, and None if it cannot be.
+        may_be_vague: the initial covariance is the user's own, and not known to be zero.
+        prior_share: the share of it that is of ordinary size; below 1 if it is known to be vague.
     """
 
     times: Float[AnyArray, "*n M"]
@@ -43,10 +44,11 @@ class Series:
     values: Float[AnyArray, "*n M r"]
     inputs: dict[str, Float[AnyArray, "*n M"]]
     interpolated: bool = dataclasses.field(metadata={"static": True})
-    own: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
-    typical_gap: Float[Array, ""] | None = None
+    own_params: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
+    typical_gap: Float[AnyArray, "*n 1"] | None = None
     even: bool = dataclasses.field(default=False, metadata={"static": True})
-    prior_share: float | None = dataclasses.field(default=None, metadata={"static": True})
+    may_be_vague: bool = dataclasses.field(default=False, metadata={"static": True})
+    prior_share: float = dataclasses.field(default=1.0, metadata={"static": True})
 
     @property
     def is_batch(self) -> bool:
@@ -60,12 +62,15 @@ class Series:
     def channels(self) -> int:
         return self.values.shape[-1]
 
-    def batch_axes(self) -> "Series":
-        """The `in_axes` that map over the batch."""
-        return jax.tree.map(lambda leaf: 0 if self._is_batched(leaf) else None, self)
+    def across(self, index: Any = None) -> "Series":
+        """A lane for each series of a batch, or for those at `index`."""
+        return self._batched(lambda leaf: Across(leaf if index is None else leaf[index]))
 
     def take(self, index: Any) -> "Series":
-        return jax.tree.map(lambda leaf: leaf[index] if self._is_batched(leaf) else leaf, self)
+        return self._batched(lambda leaf: leaf[index])
+
+    def with_typical_gap(self) -> "Series":
+        return dataclasses.replace(self, typical_gap=typical_gap(self.gaps))
 
     def noting_even_gaps(self) -> "Series":
         """Only a long series repays the separate compilation."""
@@ -82,26 +87,46 @@ class Series:
     def as_batch(self) -> "Series":
         return self if self.is_batch else dataclasses.replace(self, values=self.values[None])
 
-    def _is_batched(self, leaf: Any) -> bool:
-        return leaf.ndim == (3 if leaf is self.values else 2)
+    def _batched(self, change: Callable[[Any], Any]) -> "Series":
+        def changed(leaf: Any) -> Any:
+            return change(leaf) if leaf.ndim == (3 if leaf is self.values else 2) else leaf
+
+        return jax.tree.map(changed, self)
+
+
+def typical_gap(gaps: Float[AnyArray, "*n M"]) -> Float[AnyArray, "*n 1"]:
+    """The median of the positive gaps.
+
+    Clustered or log-spaced observations would make the other gaps arbitrarily dear, so it is at
+    least half the mean of all gaps but the longest.
+    """
+    xp: Any = jnp if has_tracer(gaps) else np
+    count = (gaps > 0).sum(-1, keepdims=True)
+    ordered = xp.sort(xp.where(gaps > 0, gaps, np.inf), -1)
+    middle = (xp.take_along_axis(ordered, k // 2, -1) for k in (xp.maximum(count - 1, 0), count))
+    others = (gaps.sum(-1) - gaps.max(-1))[..., None] / xp.maximum(count - 1, 1)
+    return xp.maximum(sum(middle) / 2, others / 2)
+
+
+def typical_gaps_in(gaps: Float[Array, " M"], typical: Float[Array, "1"]) -> Float[Array, " M"]:
+    """How many typical gaps each gap holds, to the nearest whole number from 1 to 16,384."""
+    # An irrational threshold, so that the rounding of times cannot tip a ratio such as 1.5.
+    return jnp.clip(jnp.floor(gaps / typical + np.sqrt(0.24)), 1, 2**14)
 
 
 def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
     check_model(model)
-    series = _stacked(model, data)
-    return dataclasses.replace(series, prior_share=_prior_share(model, series))
+    series, prior = _stacked(model, data), model.initial_cov
+    if isinstance(prior, str) or (isinstance(prior, np.ndarray) and not prior.any()):
+        return series
+    share = _prior_share(prior, model.noise_cov, series) if isinstance(prior, np.ndarray) else 1.0
+    return dataclasses.replace(series, may_be_vague=True, prior_share=share)
 
 
-def _prior_share(model: Model, series: Series) -> float | None:
+def _prior_share(prior: np.ndarray, noise: Any, series: Series) -> float:
     """A power of 1e-4 that brings the initial variances down to the noise, if they dwarf it."""
-    prior, noise = (
-        x if isinstance(x, np.ndarray) else None for x in (model.initial_cov, model.noise_cov)
-    )
-    if isinstance(model.initial_cov, str) or (prior is not None and not prior.any()):
-        return None
-    if prior is None:
-        return 1.0
-    small = np.zeros(0) if noise is None else noise.diagonal() if noise.ndim == 2 else noise
+    small = noise if isinstance(noise, np.ndarray) else np.zeros(0)
+    small = small.diagonal() if small.ndim == 2 else small
     if not small.any() and not has_tracer(series.values):  # guess it from the first changes
         first = np.asarray(series.values).reshape(-1, series.channels)[:100]
         changes = np.concatenate([np.diff(column[~np.isnan(column)]) for column in first.T])
@@ -129,7 +154,7 @@ def with_own_values(series: Series, values: PyTree, flags: Sequence[bool]) -> Se
     batch = series.values.shape[:-2]
     leaves = enumerate(jax.tree.leaves(values))
     return dataclasses.replace(
-        series, own={i: x.reshape(*batch, -1) for i, x in leaves if flags[i]}
+        series, own_params={i: x.reshape(*batch, -1) for i, x in leaves if flags[i]}
     )
 
 

@@ -4,8 +4,9 @@ from enum import IntEnum
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from lleest.numerics.precision import AnyArray, has_tracer
 
@@ -96,6 +97,14 @@ _EXPLANATIONS = {
         "finite.",
     ),
 }
+
+
+def first_cause(*cases: tuple[Bool[Array, ""], Any]) -> Int[Array, ""]:
+    """The cause of the first case that holds, or 0."""
+    found = jnp.zeros((), jnp.int32)
+    for holds, cause in reversed(cases):
+        found = jnp.where(holds, jnp.asarray(cause, jnp.int32), found)
+    return found
 
 
 class Status(eqx.Module):

@@ -1,70 +1,78 @@
-"""A model bound to its parameters: shapes checked, structure known, ready to be traced."""
+"""A model bound to its parameters: traced, with its shapes checked and its structure known."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.numerics.derivatives import Mode
-from lleest.numerics.domains import flat_at_zero
-from lleest.numerics.unrolled import Tensor, Unrolled
+from lleest.compiler.target import target
+from lleest.compiler.traced import Traced
 
 Scalar = Float[Array, ""]
 Inputs = dict[str, Scalar]
+Leaves = dict[int, Any]  # the arrays of a tree, by their place among its leaves
 
-_MAX_UNROLLED_STATES = 6
-_MAX_UNROLLED_CHANNELS = 8
-
-
-class Explicit(eqx.Module):
-    """A function with the tracers it closed over made into leaves, as custom derivatives need."""
-
-    function: Callable[..., Any] = eqx.field(static=True)
-    captured: list[Array]
+# Beyond these, XLA's products of matrices and its reverse mode beat code on scalars.
+_MAX_SCALAR_STATES, _MAX_SCALAR_CHANNELS, _MAX_SCALAR_PARAMETERS = 12, 16, 256
+MAX_SMALL_STATES = 6
 
 
-class System(eqx.Module):
+def arrays_of(tree: PyTree) -> Leaves:
+    kinds = np.ndarray, np.generic, jax.Array
+    return {i: leaf for i, leaf in enumerate(jax.tree.leaves(tree)) if isinstance(leaf, kinds)}
+
+
+def with_arrays(tree: PyTree, arrays: Leaves) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
     """What methods and filters see of a model.
 
     Attributes:
+        numbers: the arrays that the model itself holds.
         linear: drift and diffusion are affine in the state and in time, so one LL step is exact.
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
         time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
         linear_in_state: drift, diffusion and observe are affine in the state.
         affine: drift and observe are affine in the state, and neither noise depends on it.
-        rooted: drift or diffusion take a root of something that changes within a gap.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
         base: for an augmented model, the original, without its parameters.
-        mode: which derivatives will be taken.
+        stated: roots keep their infinite derivatives at zero.
     """
 
-    params: PyTree
-    parts: dict[str, Explicit]
-    states: int = eqx.field(static=True)
-    noises: int = eqx.field(static=True)
-    channels: int = eqx.field(static=True)
-    burn_in: int = eqx.field(static=True)
-    student_t: float | None = eqx.field(static=True)
-    linear: bool = eqx.field(static=True, default=False)
-    multiplicative: bool = eqx.field(static=True, default=True)
-    time_varying: bool = eqx.field(static=True, default=True)
-    time_invariant: bool = eqx.field(static=True, default=False)
-    linear_in_state: bool = eqx.field(static=True, default=False)
-    affine: bool = eqx.field(static=True, default=False)
-    rooted: bool = eqx.field(static=True, default=False)
-    noise_rows: tuple[tuple[int, ...], ...] | None = eqx.field(static=True, default=None)
+    params: Leaves
+    numbers: Leaves
+    parts: dict[str, Traced]
+    states: int = _static()
+    noises: int = _static()
+    channels: int = _static()
+    burn_in: int = _static()
+    student_t: float | None = _static()
+    linear: bool = _static()
+    multiplicative: bool = _static()
+    time_varying: bool = _static()
+    time_invariant: bool = _static()
+    linear_in_state: bool = _static()
+    affine: bool = _static()
+    noise_rows: tuple[tuple[int, ...], ...] | None = _static()
     base: "System | None" = None
-    mode: Mode = eqx.field(static=True, default=Mode.FAST)
+    stated: bool = _static(False)
 
     def _call(self, name: str, *args: Any) -> Array:
-        part = self.parts[name]
-        return part.function(eqx.filter(self.params, eqx.is_array), *args, *part.captured)
+        return self.parts[name]((self.params, self.numbers), *args, stated=self.stated)
 
     def drift(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " d"]:
         return self._call("drift", t, x, u)
@@ -72,10 +80,6 @@ class System(eqx.Module):
     def diffusion(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, "d m"]:
         value = self._call("diffusion", t, x, u)
         return value if value.ndim == 2 else jnp.diag(value)
-
-    def guarded(self, function: Callable[..., Array]) -> Callable[..., Array]:
-        """Its drift or diffusion, with finite derivatives where a root is zero."""
-        return partial(flat_at_zero, function) if self.rooted else function
 
     def observe(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " r"]:
         return self._call("observe", t, x, u)
@@ -98,23 +102,26 @@ class System(eqx.Module):
         value = self._call("initial_cov")
         return value if value.ndim == 2 else jnp.broadcast_to(value, (self.states,))
 
+    def as_stated(self) -> Self:
+        return dataclasses.replace(self, stated=True)
+
+    def with_params(self, changed: Mapping[int, Array]) -> Self:
+        """With these leaves, in any shape of the right size, in place of its own."""
+        shaped = {i: leaf.reshape(self.params[i].shape) for i, leaf in changed.items()}
+        return dataclasses.replace(self, params=self.params | shaped)
+
     @property
-    def unrolled(self) -> bool:
-        return self.states <= _MAX_UNROLLED_STATES and self.channels <= _MAX_UNROLLED_CHANNELS
-
-    def tensor(self, array: Any) -> Tensor:
-        """`array` in the representation that this system computes with."""
-        return Unrolled(array) if self.unrolled else jnp.asarray(array)
+    def too_large(self) -> str | None:
+        """Why it is left to XLA's operations on whole arrays, if it is."""
+        size = sum(x.size for x in (*self.params.values(), *self.numbers.values()))
+        if self.states > _MAX_SCALAR_STATES or self.channels > _MAX_SCALAR_CHANNELS:
+            limits = f"{_MAX_SCALAR_STATES} states or {_MAX_SCALAR_CHANNELS} channels"
+            return f"the model has more than {limits}"
+        if size > _MAX_SCALAR_PARAMETERS + 2 * self.states**2 + self.channels**2:
+            return f"the model has more than {_MAX_SCALAR_PARAMETERS} parameters"
+        return None
 
     @property
-    def reverse(self) -> bool:
-        return self.mode is Mode.REVERSE
-
-    def for_series(self, own: dict[int, Array]) -> "System":
-        """With one series' own values in place of the per-series parameters."""
-        leaves, structure = jax.tree.flatten(self.params)
-        leaves = [own[i].reshape(x.shape) if i in own else x for i, x in enumerate(leaves)]
-        return dataclasses.replace(self, params=jax.tree.unflatten(structure, leaves))
-
-    def for_mode(self, mode: Mode) -> "System":
-        return dataclasses.replace(self, mode=mode)
+    def on_large_arrays(self) -> bool:
+        """Whether forms with few, large operations pay."""
+        return self.states > MAX_SMALL_STATES and not target().scalars

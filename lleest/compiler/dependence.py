@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
+
+from lleest.compiler.jaxprs import WRAPPERS, marks_user_code, walk
 
 # Index and predicate operands are not floats, so they are never polynomials.
 _LINEAR = frozenset(
@@ -19,25 +21,22 @@ _LINEAR = frozenset(
 def degree(function: Callable[..., Any], args: Sequence[Any], on: Sequence[int]) -> float:
     """The degree as a polynomial in the arguments at positions `on`: 0 if it ignores them,
     infinite if it is no polynomial. It may overstate, never understate."""
-    traced = jax.make_jaxpr(function)(*args)
-    degrees = [int(i in on) for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
-    return max(_propagate(traced.jaxpr, degrees), default=0)
+    flags = [i in on for i, arg in enumerate(args) for _ in jax.tree.leaves(arg)]
+    return degree_of(jax.make_jaxpr(lambda *args: function(*args))(*args), flags)
+
+
+def degree_of(jaxpr: Any, flags: Sequence[bool]) -> float:
+    return max(_propagate(jaxpr, [int(flag) for flag in flags]), default=0)
 
 
 def _propagate(jaxpr: Any, degrees: Sequence[float]) -> list[float]:
-    known = dict(zip(jaxpr.invars, degrees, strict=True))
+    def apply(equation: JaxprEqn, operands: list[float]) -> list[float]:
+        name = equation.primitive.name
+        if name in WRAPPERS or marks_user_code(equation):
+            return _propagate(equation.params[WRAPPERS.get(name, "call_jaxpr")], operands)
+        return [_degree(equation, operands)] * len(equation.outvars)
 
-    def read(atom: Any) -> float:
-        return 0 if isinstance(atom, Literal) else known.get(atom, 0)
-
-    for equation in jaxpr.eqns:
-        operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit":
-            results = _propagate(equation.params["jaxpr"].jaxpr, operands)
-        else:
-            results = [_degree(equation, operands)] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+    return walk(jaxpr, degrees, lambda _: 0, apply)
 
 
 def _degree(equation: JaxprEqn, operands: Sequence[float]) -> float:

@@ -1,4 +1,4 @@
-"""XLA keeps one CPU core busy with a loop of small operations, so chunks go to threads."""
+"""The threads that share work on a CPU."""
 
 import functools
 import os
@@ -13,9 +13,17 @@ Result = TypeVar("Result")
 
 
 def useful_threads() -> int:
-    if jax.default_backend() != "cpu":
-        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def pool(purpose: str = "kernels") -> ThreadPoolExecutor:
+    """Work that may wait for kernels needs a pool of its own."""
+    return ThreadPoolExecutor(useful_threads(), f"lleest {purpose}")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=pool.cache_clear)  # threads do not survive a fork
 
 
 def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
@@ -31,13 +39,8 @@ def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: in
     futures = []
     try:
         for item in items:
-            futures.append(_pool(threads).submit(configured, item))
+            futures.append(pool("chunks").submit(configured, item))
         return [future.result() for future in futures]
     finally:  # after Ctrl-C or an error, nothing stays queued
         for future in futures:
             future.cancel()
-
-
-@functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(threads, "lleest")

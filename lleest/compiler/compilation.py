@@ -1,4 +1,4 @@
-"""`jit` for the library's own entry points."""
+"""`jit` for the library's own functions on whole arrays."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
+
+from lleest.compiler.snapshot import snapshot
 
 Args = ParamSpec("Args")
 Result = TypeVar("Result")
@@ -31,13 +33,17 @@ def compiled(function: Callable[Args, Result]) -> Callable[Args, Result]:
                 signature.append((None, leaf.shape))
             else:
                 signature.append((type(leaf), leaf))
-        return _program(function, structure, tuple(signature))(arrays)
+        # A function among them, such as a schedule of rates, may read what has since changed.
+        state = snapshot([leaf for kind, leaf in signature if kind is not None and callable(leaf)])
+        return _program(function, structure, tuple(signature), state)(arrays)
 
     return wrapper
 
 
 @functools.lru_cache(maxsize=MAX_PROGRAMS)
-def _program(function: Callable[..., Any], structure: Any, signature: tuple[Any, ...]) -> Any:
+def _program(
+    function: Callable[..., Any], structure: Any, signature: tuple[Any, ...], state: Any
+) -> Any:
     def flat(arrays: list[Any]) -> Any:
         remaining = iter(arrays)
         leaves = [next(remaining) if kind is None else leaf for kind, leaf in signature]

@@ -1,0 +1,101 @@
+"""Building loops and branches."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from lleest.compiler.graph import INDEX, Branch, Graph, Loop, Node
+
+Body = Callable[[Loop, list[Node]], Sequence[Node]]
+
+
+@dataclasses.dataclass
+class Guess:
+    """For each carried value: None if it stays a constant, or a label that its twins share."""
+
+    labels: list[Any] | None = None
+
+
+def param(loop: Loop, first: Node) -> Node:
+    node = Node("param", (first,), first.dtype, loop.body, loop)
+    node.size = first.size
+    return node
+
+
+def exit_of(graph: Graph, loop: Loop, carried: Node) -> Node:
+    if carried.op != "param" or carried.value is not loop:
+        return carried
+    first, following = carried.args
+    if following is carried:
+        return first
+    return graph.result_of(loop, "exit", (carried, loop.test), carried.size)
+
+
+def build_loop(
+    graph: Graph,
+    start: Sequence[Node],
+    body: Body,
+    length: int | None = None,
+    guess: Guess | None = None,
+) -> tuple[Loop, list[Node]]:
+    """The loop and its results. Without a `length`, `body` sets the loop's test.
+
+    With a `guess`, floats that start equal or constant are assumed to stay so, and the body is
+    built again until that is true. So zeros are not carried, and a symmetric matrix is carried
+    once. The guess keeps what was learnt, or nested loops would multiply the attempts.
+    """
+    labels: list[Any] = list(range(len(start)))
+    if guess is not None:
+        hopes = [None if node.dtype.kind == "f" else i for i, node in enumerate(start)]
+        labels = _refined(guess.labels or hopes, start, lambda i: start[i].op == "const")
+    while True:
+        loop = Loop(graph.region, length)
+        firsts = dict(zip(labels, start, strict=True))
+        params = {label: param(loop, x) for label, x in firsts.items() if label is not None}
+        carried = [params.get(label, x) for label, x in zip(labels, start, strict=True)]
+        with graph.inside(loop.body):
+            if length is not None:
+                loop.index = param(loop, graph.const(0, INDEX))
+                loop.index.args += (loop.index + 1,)
+                loop.test = graph.apply("lt", loop.index, graph.const(length, INDEX))
+            following = body(loop, carried)
+        found = _refined(labels, following, lambda i, new=following: new[i] is start[i])  # type: ignore[misc]
+        if found == labels:
+            break
+        labels = found
+    if guess is not None:
+        guess.labels = labels
+    for label, node in dict(zip(labels, following, strict=True)).items():
+        if label is not None:
+            params[label].args += (node,)
+    return loop, [exit_of(graph, loop, node) for node in carried]
+
+
+def _refined(labels: list[Any], values: Sequence[Node], stays: Callable[[int], bool]) -> list[Any]:
+    """Split each class by its members' values. A class is labelled by its first position."""
+    classes: dict[tuple[Any, Node], int] = {}
+    return [
+        None if label is None and stays(i) else classes.setdefault((label, value), i)
+        for i, (label, value) in enumerate(zip(labels, values, strict=True))
+    ]
+
+
+def build_branch(
+    graph: Graph,
+    predicate: Node,
+    if_true: Callable[[], Sequence[Node]],
+    if_false: Callable[[], Sequence[Node]],
+) -> list[Node]:
+    if predicate.op == "const":
+        return list(if_true() if predicate.value else if_false())
+    branch, results = Branch(graph.region, predicate), []
+    for region, arm in zip(branch.arms, (if_true, if_false), strict=True):
+        with graph.inside(region):
+            results.append(arm())
+    return [merged(graph, branch, a, b) for a, b in zip(*results, strict=True)]
+
+
+def merged(graph: Graph, branch: Branch, if_true: Node, if_false: Node) -> Node:
+    if if_true is if_false:
+        return if_true
+    return graph.result_of(branch, "merge", (branch.predicate, if_true, if_false), if_true.size)

@@ -1,0 +1,131 @@
+"""Facts that follow from the structure of a function, never from its values at sample points."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from lleest.compiler import rules  # noqa: F401
+from lleest.compiler.arrays import Array, each, is_small
+from lleest.compiler.graph import Graph, UnsupportedError, equals
+from lleest.compiler.interpreter import Interpreter, type_of
+from lleest.compiler.jaxprs import (
+    WRAPPERS,
+    apply_equation,
+    inner_jaxprs,
+    is_float,
+    is_jaxpr,
+    jvp_jaxpr,
+    opened,
+    stand_ins,
+    walk,
+)
+
+_RULE_DEPTH = 2  # custom derivatives are compared up to this order
+
+
+def nonzero_entries(jaxpr: Any) -> np.ndarray | None:
+    """Which entries of its result can differ from 0; None if it is too large to tell."""
+    graph, arguments = Graph(), []
+    try:
+        for position, variable in enumerate(opened(jaxpr)[0].invars):
+            shape, dtype = type_of(variable)
+            array = Array.in_buffer(graph.input(position, variable.aval.size, dtype), shape)
+            arguments.append(array.unrolled() if is_small(shape) else array)
+        with np.errstate(all="ignore"):
+            (result,) = Interpreter(graph).run(jaxpr, arguments)
+            return ~each(lambda node: equals(node, 0), result.nodes).astype(bool)
+    except (UnsupportedError, RecursionError):
+        return None
+
+
+def check_indices(jaxpr: Any) -> None:
+    """Raise IndexError for a constant index past the end, which JAX would clamp in silence."""
+    interpreter = Interpreter(Graph())
+
+    def constant(value: Any) -> Array | None:
+        whole = isinstance(value.dtype, np.dtype) and value.dtype.kind in "biu"
+        return interpreter.constant(value) if whole and is_small(value.shape) else None
+
+    def apply(equation: JaxprEqn, known: list[Array | None]) -> Sequence[Array | None]:
+        name = equation.primitive.name
+        if name in WRAPPERS:
+            return walk(equation.params[WRAPPERS[name]], known, constant, apply)
+        for inner in inner_jaxprs(equation):
+            walk(inner, [None] * len(opened(inner)[0].invars), constant, apply)
+        _check_reading(equation, known)
+        avals: list[Any] = [variable.aval for variable in equation.outvars]
+        if None not in known and all(not is_float(x.dtype) and is_small(x.shape) for x in avals):
+            try:
+                return interpreter.apply(equation, known)  # type: ignore[arg-type]
+            except UnsupportedError:
+                pass
+        return [None] * len(avals)
+
+    with np.errstate(all="ignore"):
+        walk(jaxpr, [None] * len(opened(jaxpr)[0].invars), constant, apply)
+
+
+def _check_reading(equation: JaxprEqn, known: list[Array | None]) -> None:
+    name, params = equation.primitive.name, equation.params
+    starts = {}
+    if name == "dynamic_slice":
+        starts = {axis: x.nodes for axis, x in enumerate(known[1:]) if x is not None}
+    elif name == "gather" and params["mode"].name == "PROMISE_IN_BOUNDS" and known[1] is not None:
+        axes = params["dimension_numbers"].start_index_map
+        starts = {axis: known[1].nodes[..., k] for k, axis in enumerate(axes)}
+    for axis, nodes in starts.items():
+        size = equation.invars[0].aval.shape[axis]  # type: ignore[attr-defined]
+        for node in nodes.flat if params["slice_sizes"][axis] == 1 else ():
+            if node.op == "const" and not 0 <= node.value < size:
+                index = node.value - size * (node.value < 0)
+                raise IndexError(f"index {index} is out of bounds for axis {axis} with size {size}")
+
+
+def fingerprint(jaxpr: Any) -> bytes:
+    """Equal for two jaxprs only if they compute the same, with the same derivatives."""
+    total = hashlib.sha256()
+
+    def note(*parts: Any) -> bytes:
+        total.update(repr(parts).encode())
+        return total.digest()
+
+    def constant(value: Any) -> bytes:
+        data = value if isinstance(value.dtype, np.dtype) else jax.random.key_data(value)
+        total.update(np.asarray(data).tobytes())
+        return note(value.shape, str(value.dtype))
+
+    def add(jaxpr: Any, depth: int) -> None:
+        def apply(equation: JaxprEqn, operands: list[Any]) -> list[Any]:
+            params = equation.params
+            if equation.primitive.name == "custom_jvp_call":
+                params = {"value": params["call_jaxpr"]}
+                if depth < _RULE_DEPTH:
+                    add(_rule_of(equation), depth + 1)
+            for name, value in params.items():
+                for part in value if isinstance(value, tuple) else (value,):
+                    add(part, depth) if is_jaxpr(part) else note(name, _described(part))
+            mark = note(equation.primitive.name, operands)
+            return [(mark, k) for k in range(len(equation.outvars))]
+
+        arguments = [note(x.aval.shape, str(x.aval.dtype)) for x in opened(jaxpr)[0].invars]
+        note(walk(jaxpr, arguments, constant, apply))
+
+    add(jaxpr, 0)
+    return total.digest()
+
+
+def _described(value: Any) -> Any:
+    """Functions, such as callbacks, count as the same only if they are one object."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return (repr(value), id(value)) if callable(value) else value
+
+
+def _rule_of(equation: JaxprEqn) -> Any:
+    avals, fixed = stand_ins(equation.invars), equation.params["num_consts"]
+    moving = [i >= fixed and is_float(x.dtype) for i, x in enumerate(avals)]
+    return jvp_jaxpr(lambda *operands: apply_equation(equation, operands), avals, moving)

@@ -1,0 +1,134 @@
+"""Run a JAX function for each of many lanes: as native code on a CPU, and else through XLA."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from lleest.compiler import primitive
+from lleest.compiler.compilation import MAX_PROGRAMS
+from lleest.compiler.jaxprs import is_float, under_transformation
+from lleest.compiler.native import host
+from lleest.compiler.program import Function
+
+
+class Across:
+    """An array with a first axis over the lanes. The function sees one lane's part."""
+
+    __slots__ = ("array",)
+
+    def __init__(self, array: Any) -> None:
+        self.array = array
+
+
+class Engine(NamedTuple):
+    """What ran the filter. `name` is "native" or "jax"."""
+
+    name: str
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.name}, because {self.reason}"
+
+
+class Call:
+    """`function(*args)` for every lane. Results have a first axis if any leaf is `Across`.
+
+    The function must be a fixed one, and all that varies must be in the leaves of `args`, or in
+    their static parts. A leaf that is a Python integer is traced, except on an accelerator.
+
+    Args:
+        too_large: why the function should not be turned into scalars, if it should not.
+        reverse: it takes derivatives in reverse mode.
+        lanes: how many to expect in most calls, so that a few with less share their code.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *args: PyTree,
+        too_large: str | None = None,
+        reverse: bool = False,
+        lanes: int = 0,
+    ) -> None:
+        leaves, structure = jax.tree.flatten(args)
+        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._counts = tuple((i, leaf) for i, leaf in enumerate(leaves) if type(leaf) is int)
+        self._axes = tuple((0,) if type(leaf) is Across else () for leaf in leaves)
+        self._operands = [_as_array(x.array if type(x) is Across else x, x64) for x in leaves]
+        pairs = zip(self._operands, self._axes, strict=True)
+        types = tuple((x.shape[len(own) :], x.dtype) for x, own in pairs)
+        obstacle = too_large or _general_obstacle()
+        self._lanes = lanes
+        self._program = _program(function, structure, types, obstacle, not too_large, reverse, x64)
+
+    def result(self) -> PyTree:
+        results = self._run(*self._plain())
+        return jax.tree.unflatten(self._program.structure, results)
+
+    def with_tangents(self) -> tuple[PyTree, PyTree]:
+        """The result and its derivatives, for each entry of the first leaf, along a further axis.
+
+        The result is repeated along that axis, and what is not a float has no derivative: None.
+        """
+        found = self._run(*self._differentiated())
+        count, structure = len(self._program.outputs), self._program.structure
+        pushed = iter(found[count:])
+        tangents = [next(pushed) if is_float(x.dtype) else None for x in found[:count]]
+        return structure.unflatten(found[:count]), structure.unflatten(tangents)
+
+    def engine(self, tangents: bool = False) -> Engine:
+        """What runs `result`, or `with_tangents`. It may have to compile to find out."""
+        if not primitive.on_cpu():
+            return Engine("jax", "the default device is an accelerator")
+        operands, program, axes, lanes = self._differentiated() if tangents else self._plain()
+        if program.kernel(axes, primitive.grid_of(operands, axes), lanes) is None:
+            return Engine("jax", program.obstacle)
+        return Engine("native", "the model is small, and all its operations are known")
+
+    def _plain(self) -> tuple[Any, ...]:
+        return self._operands, self._program, self._axes, self._lanes
+
+    def _differentiated(self) -> tuple[Any, ...]:
+        operands, *others = primitive.with_directions(*self._plain()[:3], moving=(0,))
+        return operands, *others, self._lanes * len(operands[-1])
+
+    def _run(self, operands: Sequence[Any], program: Any, axes: Any, lanes: int) -> list[Any]:
+        settings = {"program": program, "axes": axes, "counts": self._counts}
+        if under_transformation():
+            return primitive.bind(*operands, **settings)
+        return primitive.execute(*operands, **settings, lanes=lanes)
+
+
+def _general_obstacle() -> str | None:
+    return "LLEEST_NATIVE is 0" if os.environ.get("LLEEST_NATIVE") == "0" else host.obstacle()
+
+
+def _as_array(leaf: Any, x64: bool) -> Any:
+    if isinstance(leaf, jax.Array):
+        return leaf
+    array = np.asarray(leaf)
+    # JAX remembers its conversion of a NumPy array by the array's identity, whatever the precision
+    # was at the time. So it gets a new view, never what a user keeps.
+    return array.view() if x64 else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+
+@functools.lru_cache(maxsize=MAX_PROGRAMS)
+def _program(
+    function: Callable[..., Any],
+    structure: Any,
+    types: tuple[Any, ...],
+    obstacle: str | None,
+    fits_scalars: bool,
+    reverse: bool,
+    x64: bool,
+) -> Function:
+    def flat(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    avals = [jax.ShapeDtypeStruct(*kind) for kind in types]
+    return Function(flat, avals, obstacle, fits_scalars, reverse)

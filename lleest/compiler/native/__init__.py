@@ -1,0 +1,1 @@
+"""From a scheduled graph to machine code, and the ways to call it."""

@@ -1,0 +1,169 @@
+"""A graph as code for several lanes at once.
+
+What is the same in every lane is computed once. Where lanes disagree on a loop or a branch, it runs
+while any of them wants it, under a mask, and the others keep their values.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from lleest.compiler.graph import BOOL, Branch, Loop, Node, Region
+from lleest.compiler.native.code import INT, Code, Value
+from lleest.compiler.native.instructions import Instructions
+from lleest.compiler.native.memory import Buffer, Memory
+from lleest.compiler.schedule import ALIASES, RESULTS, Schedule
+
+
+class Emitter:
+    def __init__(
+        self, memory: Memory, schedule: Schedule, inputs: Mapping[Node, Buffer], varying: set[Node]
+    ) -> None:
+        self.code: Code = memory.code
+        self.memory, self.schedule, self.varying = memory, schedule, varying
+        self.instructions = Instructions(self.code)
+        self.values: dict[Node, Any] = dict(inputs)
+        self.mask: Value | None = None
+
+    def compute(self, region: Region, wanted: Iterable[Node], done: set[object]) -> None:
+        for item in self.schedule.order(region, wanted, done):
+            if isinstance(item, Loop):
+                self._loop(item)
+            elif isinstance(item, Branch):
+                self._branch(item)
+            elif item.op not in RESULTS and item.op not in ("param", "input"):
+                self.values[item] = self._node(item)
+
+    def _node(self, node: Node) -> Any:
+        if node.op in ALIASES:
+            return self.values[node.args[0]]
+        operands = [self.values[arg] for arg in node.args]
+        match node.op:
+            case "const":
+                return self.code.constant(node.value, node.dtype)
+            case "table":
+                return self.memory.table(node.value)
+            case "pack":
+                buffer = self._allocate(node)
+                for k, value in enumerate(operands):
+                    buffer.store(self.memory.offset(k), value)
+                return buffer
+            case "load":
+                value = operands[0].load(operands[1], _is_in_range(*node.args))
+                return self.code.widened(value, node in self.varying)
+            case "lane_max":
+                return self._lane_max(operands[0])
+        return self.instructions.apply(node.op, node.dtype, *operands)
+
+    def _allocate(self, node: Node) -> Buffer:
+        return self.memory.allocate(node.dtype, node.size, node in self.varying)
+
+    def _fitted(self, source: Node, target: Node) -> Value:
+        return self.code.widened(self.values[source], target in self.varying)
+
+    def _masked(self, condition: Value) -> Value:
+        return condition if self.mask is None else condition & self.mask
+
+    def _lane_max(self, x: Value) -> Value:
+        if not x.wide:
+            return x
+        x = x if self.mask is None else self.code.select(self.mask, x, 0)
+        if x.dtype == BOOL:
+            return self.code.any(x)
+        name = f"llvm.vector.reduce.{x.dtype.kind.replace('i', 's')}max"
+        name += "." + self.code.suffix(x.dtype, True)
+        self.code.module.declare(name, self.code.type(x.dtype, False), x.type)
+        flags = "nnan nsz " * (x.dtype.kind == "f")
+        return self.code.define(
+            f"call {flags}{self.code.type(x.dtype, False)} @{name}({x})", x.dtype, False
+        )
+
+    def _loop(self, loop: Loop) -> None:
+        code, values, outer_mask = self.code, self.values, self.mask
+        params, results = self.schedule.params[loop], self.schedule.results[loop]
+        scalars = [node for node in params if node.size is None]
+        buffers = [node for node in params if node.size is not None]
+        stacks = [node for node in results if node.op == "stack"]
+        exits = [node for node in results if node.op == "exit"]
+        masked = loop.test in self.varying
+        # A lane that has stopped holds its results, in the carried vector if there is one.
+        held = {node.args[0] for node in exits if masked}
+        shadowed = [node for node in scalars if node in held and node not in self.varying]
+        done: set[object] = set()
+        for node in (*buffers, *stacks):
+            values[node] = self._allocate(node)
+        for node in buffers:
+            values[node].copy_from(values[node.args[0]])
+
+        def test(carried: list[Value]) -> Value:
+            values.update(zip(scalars, carried, strict=False))
+            self.mask = carried[-1] if masked else outer_mask
+            self.compute(loop.body, [loop.test], done)
+            going = values[loop.test]
+            if masked:
+                going = self.mask = self._masked(going)
+            going = code.any(going)
+            return going & self._not_stopped() if _may_be_long(loop) else going
+
+        def body(carried: list[Value]) -> list[Value]:
+            wanted = [node.args[1] for node in params] + [x for node in stacks for x in node.args]
+            self.compute(loop.body, wanted, done)
+            for node in stacks:
+                for k, arg in enumerate(node.args):
+                    values[node].store(values[loop.index] * len(node.args) + k, values[arg])
+            for node in buffers:
+                values[node].copy_from(values[node.args[1]], self.mask if masked else None)
+            following = []
+            for k, (node, old) in enumerate(zip((*scalars, *shadowed), carried, strict=False)):
+                new = values[node.args[1]]
+                holds = node in held and (old.wide or k >= len(scalars))
+                following.append(code.select(self.mask, new, old) if holds else new)  # type: ignore[arg-type]
+            return following + [self.mask] * masked  # type: ignore[operator]
+
+        start = [self._fitted(node.args[0], node) for node in scalars]
+        start += [code.widened(values[node.args[0]]) for node in shadowed]
+        start += [outer_mask or code.widened(code.constant(True, BOOL))] * masked
+        ends = dict(zip((*scalars, *shadowed), code.loop(start, test, body), strict=False))
+        self.mask = outer_mask
+        for node in exits:
+            values[node] = ends[node.args[0]] if node.size is None else values[node.args[0]]
+
+    def _not_stopped(self) -> Value:
+        text = "load atomic i64,ptr %stop monotonic,align 8"
+        return self.code.define(text, INT, False, pure=False).equals(0)
+
+    def _branch(self, branch: Branch) -> None:
+        code, values, outer_mask = self.code, self.values, self.mask
+        merges, predicate = self.schedule.results[branch], values[branch.predicate]
+        scalars = [node for node in merges if node.size is None]
+        buffers = [node for node in merges if node.size is not None]
+        values.update((node, self._allocate(node)) for node in buffers)
+
+        def arm(k: int, mask: Value | None) -> list[Value]:
+            self.mask = mask
+            self.compute(branch.arms[k], [node.args[1 + k] for node in merges], set())
+            for node in buffers:
+                values[node].copy_from(values[node.args[1 + k]], mask if predicate.wide else None)
+            self.mask = outer_mask
+            return [self._fitted(node.args[1 + k], node) for node in scalars]
+
+        def if_wanted(k: int, mask: Value) -> list[Value]:
+            unused = [code.widened(code.constant(0, node.dtype)) for node in scalars]
+            return code.branch(code.any(mask), lambda: arm(k, mask), lambda: unused)
+
+        if predicate.wide:
+            sides = if_wanted(0, self._masked(predicate)), if_wanted(1, self._masked(~predicate))
+            found = [code.select(predicate, *pair) for pair in zip(*sides, strict=True)]
+        else:
+            found = code.branch(predicate, lambda: arm(0, outer_mask), lambda: arm(1, outer_mask))
+        values.update(zip(scalars, found, strict=True))
+
+
+def _is_in_range(buffer: Node, offset: Node) -> bool:
+    if offset.op == "const":
+        return bool(0 <= offset.value < buffer.size)
+    loop = offset.value if offset.op == "param" else None
+    return bool(loop and loop.length and offset is loop.index and loop.length <= buffer.size)
+
+
+def _may_be_long(loop: Loop) -> bool:
+    return loop.length is None or loop.length > 256

@@ -1,0 +1,102 @@
+"""The processor, and LLVM's code generator for it."""
+
+import ctypes
+import functools
+import os
+import weakref
+from typing import Any, NamedTuple
+
+from lleest.compiler.native.instructions import C_FUNCTIONS
+
+
+class Processor(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+    @property
+    def is_x86(self) -> bool:
+        return self.triple.startswith("x86_64")
+
+    @property
+    def doubles_in_a_vector(self) -> int:
+        features = self.features.split(",")
+        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+@functools.cache
+def _llvm() -> Any:
+    from llvmlite import binding  # slow to import
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    return binding
+
+
+@functools.cache
+def processor() -> Processor:
+    llvm = _llvm()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+@functools.cache
+def obstacle() -> str | None:
+    """Why this machine cannot run native kernels, if it cannot."""
+    try:
+        llvm = _llvm()
+    except (ImportError, OSError) as error:
+        return f"llvmlite cannot be loaded ({error})"
+    triple = processor().triple
+    if os.name != "posix" or not triple.startswith(("x86_64", "aarch64", "arm64")):
+        return f"native kernels are not made for {triple}"
+    try:
+        llvm.check_jit_execution()
+    except OSError:
+        return "this machine forbids generated code"
+    process = ctypes.CDLL(None)
+    for name in (*C_FUNCTIONS, "malloc", "free"):
+        if not hasattr(process, name):
+            return f"the C library's {name} cannot be found"
+        llvm.add_symbol(name, ctypes.cast(getattr(process, name), ctypes.c_void_p).value)
+    return None
+
+
+def _prepared(text: str, target: Processor) -> tuple[Any, Any, Any]:
+    llvm = _llvm()
+    machine = llvm.Target.from_triple(target.triple).create_target_machine(
+        cpu=target.name, features=target.features, opt=1, jit=True
+    )
+    context = llvm.create_context()  # its own, or its constants would never be freed
+    module = llvm.parse_assembly(text, context)
+    module.triple, module.data_layout = target.triple, str(machine.target_data)
+    module.verify()
+    return machine, module, context
+
+
+def assembly(text: str, target: Processor) -> str:
+    machine, module, context = _prepared(text, target)
+    with context, module, machine:
+        return str(machine.emit_assembly(module))
+
+
+class MachineCode:
+    """Compiled functions, freed with this object."""
+
+    def __init__(self, text: str, target: Processor) -> None:
+        machine, module, context = _prepared(text, target)
+        self._engine = _llvm().create_mcjit_compiler(module, machine)
+        self._engine.finalize_object()
+        # At exit, another thread may still be running it.
+        weakref.finalize(self, _close, self._engine, context).atexit = False
+
+    def address(self, name: str) -> int:
+        return int(self._engine.get_global_value_address(name))
+
+
+def _close(*resources: Any) -> None:
+    for resource in resources:
+        resource.close()

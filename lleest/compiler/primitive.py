@@ -1,0 +1,200 @@
+"""A program over a grid of lanes, as one JAX primitive.
+
+`vmap` adds an axis to the grid, and a derivative adds one for its directions, so however they are
+nested one kernel does the work. Each platform then gets its own form of the program.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
+
+from lleest.compiler.jaxprs import is_float, varying_over
+from lleest.compiler.native import direct, ffi
+from lleest.compiler.native.kernel import Axes
+from lleest.compiler.program import Counts, Function, Program
+
+# Reverse mode replays its loops, and costs about as much as this many forward directions.
+_REVERSE_COST = 16
+
+_LANES = Primitive("lleest_lanes")
+_LANES.multiple_results = True
+
+
+def grid_of(operands: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
+    sides = {
+        k: n
+        for x, own in zip(operands, axes, strict=True)
+        for k, n in zip(own, x.shape, strict=False)
+    }
+    return tuple(sides[k] for k in range(len(sides)))
+
+
+def on_cpu() -> bool:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def execute(
+    *operands: Any, program: Program, axes: tuple[Axes, ...], counts: Counts, lanes: int = 0
+) -> list[Any]:
+    """On concrete values. Native code gives NumPy arrays."""
+    grid, cpu = grid_of(operands, axes), on_cpu()
+    if cpu and (kernel := program.kernel(axes, grid, lanes)) is not None:
+        outputs = [np.empty((*grid, *x.shape), x.dtype) for x in program.outputs]
+        direct.call(kernel, [*map(np.ascontiguousarray, operands), *outputs], grid)
+        return outputs
+    counts = () if cpu else counts
+    call = functools.partial(_LANES.bind, program=program, axes=axes, counts=counts)
+    jitted = program.remembered(("jit", axes, counts), lambda: jax.jit(call))
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        return list(jitted(*operands))
+
+
+def bind(*operands: Any, program: Program, axes: tuple[Axes, ...], counts: Counts) -> list[Any]:
+    """Under a transformation."""
+    call = functools.partial(_LANES.bind, program=program, axes=axes, counts=counts)
+    types = [jax.typeof(x) for x in operands]
+    if any(x.sharding.mesh.explicit_axes for x in types):
+        return _on_shards(call, operands, types, axes)
+    return list(call(*_varying_alike(operands, types)))
+
+
+def _varying_alike(operands: Sequence[Any], types: Sequence[Any]) -> Sequence[Any]:
+    """Under `shard_map`, every operand is marked as differing between devices if any is."""
+    names = frozenset().union(*map(varying_over, types))
+    missing = (tuple(names - varying_over(x)) for x in types)
+    pairs = zip(operands, missing, strict=True)
+    return [jax.lax.pcast(x, own, to="varying") if own else x for x, own in pairs]
+
+
+def _on_shards(
+    call: Callable[..., Any], operands: Sequence[Any], types: Sequence[Any], axes: Sequence[Axes]
+) -> list[Any]:
+    """With explicit sharding, each device takes its share of the lanes, and each lane whole."""
+    mesh = next(x.sharding.mesh for x in types if x.sharding.mesh.explicit_axes)
+    names: dict[int, Any] = dict.fromkeys(range(len(grid_of(operands, axes))))
+    for aval, own in zip(types, axes, strict=True):
+        for axis, name in zip(own, aval.sharding.spec, strict=False):
+            if names[axis] is None and name not in names.values():
+                names[axis] = name
+    specs = tuple(PartitionSpec(*(names[axis] for axis in own)) for own in axes)
+
+    def local(*shards: Any) -> Any:
+        return call(*_varying_alike(shards, [jax.typeof(x) for x in shards]))
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        sharded = jax.shard_map(local, in_specs=specs, out_specs=PartitionSpec(*names.values()))
+        return list(sharded(*map(jax.sharding.reshard, operands, specs)))
+
+
+def _abstract(*avals: Any, program: Program, axes: tuple[Axes, ...], counts: Counts) -> Any:
+    grid, model = grid_of(avals, axes), avals[0]
+    whole = model.sharding.update(spec=PartitionSpec())
+    outputs = [
+        model.update(shape=(*grid, *x.shape), dtype=x.dtype, weak_type=False, sharding=whole)
+        for x in program.outputs
+    ]
+    return outputs, program.effects
+
+
+def _batch(
+    operands: Sequence[Any], places: Sequence[int | None], *, axes: tuple[Axes, ...], **params: Any
+) -> tuple[list[Any], list[int]]:
+    pairs = list(zip(operands, places, strict=True))
+    moved = [x if place is None else jnp.moveaxis(x, place, 0) for x, place in pairs]
+    wider = tuple(
+        (0,) * (place is not None) + tuple(axis + 1 for axis in own)
+        for place, own in zip(places, axes, strict=True)
+    )
+    outputs = bind(*moved, axes=wider, **params)
+    return outputs, [0] * len(outputs)
+
+
+def with_directions(
+    operands: Sequence[Any], program: Program, axes: tuple[Axes, ...], moving: tuple[int, ...]
+) -> tuple[list[Any], Program, tuple[Axes, ...]]:
+    """The same call with one more axis, over the entries of the moving operands."""
+    tangents = program.tangents(moving)
+    basis = np.eye(*tangents.avals[-1].shape, dtype=tangents.avals[-1].dtype)
+    return [*operands, basis], tangents, (*axes, (len(grid_of(operands, axes)),))
+
+
+def _jvp(
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    *,
+    program: Program,
+    axes: tuple[Axes, ...],
+    counts: Counts,
+) -> tuple[list[Any], list[Any]]:
+    """Through each lane's Jacobian, which makes the tangents linear, and so `grad` possible."""
+    grid, count = grid_of(primals, axes), len(program.outputs)
+    sizes = [math.prod(aval.shape) for aval in program.avals]
+    given = (i for i, t in enumerate(tangents) if not isinstance(t, ad.Zero) and sizes[i])
+    moving = tuple(i for i in given if is_float(primals[i].dtype))
+    jacobians: list[Any] = []
+    if not moving:
+        results = bind(*primals, program=program, axes=axes, counts=counts)
+    elif sum(sizes[i] for i in moving) > _REVERSE_COST and program.sums_to_a_number:
+        assert isinstance(program, Function)
+        *results, gradient = bind(
+            *primals, program=program.gradient(moving), axes=axes, counts=counts
+        )
+        jacobians = [gradient]
+    else:
+        operands, pushing, wider = with_directions(primals, program, axes, moving)
+        found = bind(*operands, program=pushing, axes=wider, counts=counts)
+        results = [jax.lax.index_in_dim(x, 0, len(grid), keepdims=False) for x in found[:count]]
+        jacobians = found[count:]
+
+    def applied(jacobian: Any) -> Any:
+        terms, start = [], 0
+        for i in moving:
+            own = [side if axis in axes[i] else 1 for axis, side in enumerate(grid)]
+            spread = tangents[i].reshape(*own, sizes[i], *[1] * (jacobian.ndim - len(grid) - 1))
+            block = jax.lax.slice_in_dim(jacobian, start, start + sizes[i], axis=len(grid))
+            terms, start = [*terms, (block * spread).sum(len(grid))], start + sizes[i]
+        return functools.reduce(jnp.add, terms)
+
+    pushed = map(applied, jacobians)
+    zero = lambda x: ad.Zero(jax.typeof(x).to_tangent_aval())  # noqa: E731
+    return results, [next(pushed) if moving and is_float(x.dtype) else zero(x) for x in results]
+
+
+def _lower_in_jax(
+    accelerator: bool, context: Any, *values: Any, program: Program, axes: Any, counts: Counts
+) -> Any:
+    function = program.in_jax(accelerator, counts if accelerator else ())
+    for axis in reversed(range(len(grid_of(context.avals_in, axes)))):
+        function = jax.vmap(function, tuple(0 if axis in own else None for own in axes))
+    # A lane knows nothing of meshes, so neither do the types with which it is traced.
+    plain = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+    results = [jax.core.ShapedArray(x.shape, x.dtype) for x in context.avals_out]
+    with program.tracing():
+        return mlir.lower_fun(function)(context.replace(avals_in=plain, avals_out=results), *values)
+
+
+def _lower_for_cpu(context: Any, *values: Any, program: Program, axes: Any, counts: Counts) -> Any:
+    # An exported program must run without this process.
+    stays = not context.module_context.lowering_parameters.for_export and ffi.is_available()
+    kernel = program.kernel(axes, grid_of(context.avals_in, axes)) if stays else None
+    if kernel is None:
+        return _lower_in_jax(False, context, *values, program=program, axes=axes, counts=counts)
+    context.module_context.add_keepalive(ffi.lease(kernel))
+    return jax.ffi.ffi_lowering(ffi.TARGET)(context, *values, kernel=np.int64(kernel.key))
+
+
+_LANES.def_impl(lambda *operands, **params: list(map(jnp.asarray, execute(*operands, **params))))
+_LANES.def_effectful_abstract_eval(_abstract)
+ad.primitive_jvps[_LANES] = _jvp
+batching.primitive_batchers[_LANES] = _batch
+mlir.register_lowering(_LANES, functools.partial(_lower_in_jax, True))
+mlir.register_lowering(_LANES, _lower_for_cpu, platform="cpu")

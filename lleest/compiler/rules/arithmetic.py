@@ -1,0 +1,179 @@
+"""Primitives that act on each entry alone."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from lleest.compiler.arrays import Array, entrywise
+from lleest.compiler.graph import BOOL, Graph, Node, UnsupportedError
+from lleest.compiler.interpreter import RULES, Interpreter, rule, type_of
+from lleest.compiler.operations import OPERATIONS
+
+# Given the graph, the equation and an entry of each operand.
+Scalarwise = Callable[..., Node]
+
+
+def scalarwise(*names: str) -> Callable[[Scalarwise], Scalarwise]:
+    def register(function: Scalarwise) -> Scalarwise:
+        def on_arrays(interpreter: Interpreter, equation: JaxprEqn, *operands: Array) -> Array:
+            on_entries = partial(function, interpreter.graph, equation)
+            return entrywise(on_entries, *type_of(equation.outvars[0]), *operands)
+
+        RULES.update(dict.fromkeys(names, on_arrays))
+        return function
+
+    return register
+
+
+def _result_dtype(equation: JaxprEqn) -> np.dtype:
+    return type_of(equation.outvars[0])[1]
+
+
+@rule(*OPERATIONS, "add_any", "gt", "ge")
+def _plain(interpreter: Interpreter, equation: JaxprEqn, *operands: Array) -> Array:
+    name, (shape, dtype) = equation.primitive.name, type_of(equation.outvars[0])
+    op = {"add_any": "add", "gt": "lt", "ge": "le"}.get(name, name)
+    if operands[0].dtype == BOOL:
+        op = {"add": "or", "max": "or", "mul": "and", "min": "and"}.get(op, op)
+    if name == "mul" and operands[0].dtype != dtype:
+        raise UnsupportedError("it multiplies into another type")
+    ordered = operands[::-1] if name in ("gt", "ge") else operands
+    return entrywise(partial(interpreter.graph.apply, op), shape, dtype, *ordered)
+
+
+@scalarwise("convert_element_type")
+def _convert(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    return graph.convert(x, equation.params["new_dtype"])
+
+
+@scalarwise("bitcast_convert_type")
+def _bitcast(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    if x.dtype.itemsize != _result_dtype(equation).itemsize:
+        raise UnsupportedError("it reinterprets numbers as ones of another width")
+    return graph.bitcast(x, _result_dtype(equation))
+
+
+@scalarwise("stop_gradient")
+def _stop(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    return graph.stop(x)
+
+
+@scalarwise("lane_max")
+def _lane_max(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    return x if x.op == "const" else graph.node("lane_max", (x,), x.dtype)
+
+
+@scalarwise("select_n")
+def _select(graph: Graph, equation: JaxprEqn, which: Node, *cases: Node) -> Node:
+    if which.dtype == BOOL:
+        return graph.select(which, cases[-1], cases[0])
+    result = cases[0]
+    for k, case in enumerate(cases[1:], 1):
+        result = graph.select(graph.apply("le", graph.const(k, which.dtype), which), case, result)
+    return result
+
+
+@scalarwise("clamp")
+def _clamp(graph: Graph, equation: JaxprEqn, low: Node, x: Node, high: Node) -> Node:
+    if x.dtype.kind == "f":  # JAX's derivative is 0 on an end, where that of max would be 1/2
+        at_an_end = graph.apply("or", graph.apply("eq", x, low), graph.apply("eq", x, high))
+        low, x, high = (graph.select(at_an_end, graph.stop(y), y) for y in (low, x, high))
+    return graph.apply("min", graph.apply("max", x, low), high)
+
+
+@scalarwise("round")
+def _round(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    even = equation.params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
+    return graph.apply("round_even" if even else "round_away", x)
+
+
+@scalarwise("rsqrt")
+def _rsqrt(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    return graph.const(1, x.dtype) / graph.apply("sqrt", x)
+
+
+@scalarwise("square", "integer_pow")
+def _integer_power(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
+    exponent, one = equation.params.get("y", 2), graph.const(1, x.dtype)
+    result = one
+    for bit in f"{abs(exponent):b}":
+        result = result * result * (x if bit == "1" else one)
+    return result if exponent >= 0 else one / result
+
+
+@rule("pow")
+def _power(interpreter: Interpreter, equation: JaxprEqn, base: Array, exponent: Array) -> Any:
+    graph, (shape, dtype) = interpreter.graph, type_of(equation.outvars[0])
+
+    def power(x: Node, y: Node) -> Node:
+        return graph.apply("pow", x, graph.convert(y, dtype))
+
+    result = entrywise(power, shape, dtype, base, exponent)
+    if exponent.dtype == dtype:
+        return result
+    return interpreter.with_jax_derivative(equation, [base, exponent], [result])
+
+
+@scalarwise("polynomial")
+def _polynomial(graph: Graph, equation: JaxprEqn, x: Node, *coefficients: Node) -> Node:
+    result = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
+@scalarwise("div", "rem")
+def _divide(graph: Graph, equation: JaxprEqn, a: Node, b: Node) -> Node:
+    op, dtype = equation.primitive.name, a.dtype
+    if dtype.kind == "f":
+        return graph.apply(op, a, b)
+    # The processor would trap on these. XLA gives -1 for x / 0, and wraps the lowest / -1.
+    zero, ones = graph.const(0, dtype), graph.const(~dtype.type(0), dtype)
+    by_zero = graph.apply("eq", b, zero)
+    negates = graph.apply("eq", b, ones) if dtype.kind == "i" else graph.const(False, BOOL)
+    safe = graph.select(graph.apply("or", by_zero, negates), graph.const(1, dtype), b)
+    result = graph.apply(op, a, safe)
+    if op == "rem":
+        return graph.select(by_zero, a, result)
+    return graph.select(by_zero, ones, graph.select(negates, graph.apply("neg", a), result))
+
+
+@scalarwise("shift_left", "shift_right_logical", "shift_right_arithmetic")
+def _shift(graph: Graph, equation: JaxprEqn, x: Node, count: Node) -> Node:
+    op, last = equation.primitive.name, graph.const(8 * x.dtype.itemsize - 1, x.dtype)
+    zero = graph.const(0, x.dtype)
+    fits = graph.apply("and", graph.apply("le", zero, count), graph.apply("le", count, last))
+    result = graph.apply(op, x, graph.select(fits, count, last))
+    return result if op == "shift_right_arithmetic" else graph.select(fits, result, zero)
+
+
+@scalarwise("lt_to", "le_to", "eq_to")
+def _total_order(graph: Graph, equation: JaxprEqn, *pair: Node) -> Node:
+    def key(x: Node) -> Node:
+        if x.dtype.kind != "f":
+            return x
+        dtype = np.dtype(f"i{x.dtype.itemsize}")
+        bits = graph.bitcast(x, dtype)
+        flipped = graph.apply("xor", bits, graph.const(np.iinfo(dtype).max, dtype))
+        return graph.select(graph.apply("lt", bits, graph.const(0, dtype)), flipped, bits)
+
+    return graph.apply(equation.primitive.name[:2], *map(key, pair))
+
+
+def _inverse_erf(x: jax.Array) -> jax.Array:
+    tail = -jnp.sign(x) * jax.scipy.special.ndtri((1 - jnp.abs(x)) / 2) / 2**0.5
+    z = np.pi * x * x  # near 0, the tail's probability has rounded away the digits of x
+    series = np.pi**0.5 / 2 * x * (1 + z * (1 / 12 + z * (7 / 480 + z * (127 / 40320))))
+    return jnp.where(jnp.abs(x) < 0.01, series, jnp.where(jnp.abs(x) > 1, jnp.nan, tail))
+
+
+@rule("erf_inv")
+def _erf_inv(interpreter: Interpreter, equation: JaxprEqn, x: Array) -> list[Array]:
+    return interpreter.with_jax_derivative(
+        equation, [x], interpreter.call(_inverse_erf, equation, x)
+    )

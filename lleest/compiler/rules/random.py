@@ -1,0 +1,94 @@
+"""JAX's default random numbers, bit for bit: Threefry 2x32 of Salmon and others (2011)."""
+
+from functools import partial
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+from lleest.compiler.arrays import Array, Index, as_nodes, each, flat_offset
+from lleest.compiler.graph import Graph, Node, UnsupportedError
+from lleest.compiler.interpreter import KEY, Interpreter, rule, type_of
+from lleest.compiler.rules.arithmetic import scalarwise
+from lleest.compiler.rules.movement import moved
+
+_WORD = np.dtype(np.uint32)
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_PARITY = 0x1BD11BDA
+
+
+def _shifted(graph: Graph, x: Node, left: int) -> Node:
+    op = "shift_left" if left > 0 else "shift_right_logical"
+    return graph.apply(op, x, graph.const(abs(left), x.dtype))
+
+
+def _words(graph: Graph, key: Node) -> tuple[Node, Node]:
+    if key.op == "or" and key.value is not None:
+        return key.value
+    return graph.convert(_shifted(graph, key, -32), _WORD), graph.convert(key, _WORD)
+
+
+def _joined(graph: Graph, high: Node, low: Node) -> Node:
+    """It remembers its words, which spares a processor the wider integers."""
+    parts = _shifted(graph, graph.convert(high, KEY), 32), graph.convert(low, KEY)
+    if high.op == low.op == "const":
+        return graph.apply("or", *parts)
+    return graph.node("or", parts, KEY, (high, low))
+
+
+def _hashed(graph: Graph, key: Node, count: Node) -> tuple[Node, Node]:
+    xor, words = partial(graph.apply, "xor"), _words(graph, key)
+    keys = (*words, xor(xor(*words), graph.const(_PARITY, _WORD)))
+    a, b = keys[0], graph.convert(count, _WORD) + keys[1]
+    for group in range(1, 6):
+        for turn in _ROTATIONS[1 - group % 2]:
+            a += b
+            b = xor(a, graph.apply("or", _shifted(graph, b, turn), _shifted(graph, b, turn - 32)))
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+    return a, b
+
+
+@rule("random_wrap")
+def _wrap(interpreter: Interpreter, equation: JaxprEqn, words: Array) -> Array:
+    def entries(index: Index) -> np.ndarray:
+        halves = (words.at([*index, np.asarray(k)]) for k in range(2))
+        return each(partial(_joined, words.graph), *halves)
+
+    return moved(equation.outvars[0], entries, words)
+
+
+@rule("random_unwrap")
+def _unwrap(interpreter: Interpreter, equation: JaxprEqn, keys: Array) -> Array:
+    graph = keys.graph
+
+    def word(key: Node, which: Node) -> Node:
+        return graph.select(graph.apply("eq", which, which * 0), *_words(graph, key))
+
+    def entries(index: Index) -> np.ndarray:
+        return each(word, keys.at(index[:-1]), as_nodes(graph, index[-1]))
+
+    return moved(equation.outvars[0], entries, keys)
+
+
+@scalarwise("random_fold_in")
+def _fold_in(graph: Graph, equation: JaxprEqn, key: Node, number: Node) -> Node:
+    return _joined(graph, *_hashed(graph, key, number))
+
+
+@rule("random_split", "random_bits")
+def _draw(interpreter: Interpreter, equation: JaxprEqn, keys: Array) -> Array:
+    if not jax.config.jax_threefry_partitionable or equation.params.get("num_streams", 1) != 1:  # type: ignore[attr-defined]
+        raise UnsupportedError("it draws random numbers in other than JAX's default way")
+    graph, rank, dtype = keys.graph, len(keys.shape), type_of(equation.outvars[0])[1]
+
+    def bits(key: Node, count: Node) -> Node:
+        words = _hashed(graph, key, count)
+        if dtype == KEY:
+            return _joined(graph, *words)
+        return graph.convert(graph.apply("xor", *words), dtype)
+
+    def entries(index: Index) -> np.ndarray:
+        counts = as_nodes(graph, flat_offset(index[rank:], equation.params["shape"]))
+        return each(bits, keys.at(index[:rank]), counts)
+
+    return moved(equation.outvars[0], entries, keys)

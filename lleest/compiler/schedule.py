@@ -1,0 +1,102 @@
+"""Which nodes the outputs need, and an order in which to compute them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+
+from lleest.compiler.graph import Branch, Loop, Node, Region
+from lleest.compiler.tangents import reachable
+
+Control = Loop | Branch
+RESULTS = frozenset(("exit", "stack", "merge"))
+ALIASES = frozenset(("stop", "custom"))
+
+
+def operands(node: Node) -> Sequence[Node]:
+    return node.args[:1] if node.op == "custom" else node.args
+
+
+class Schedule:
+    def __init__(self, outputs: Sequence[Sequence[Node]]) -> None:
+        """Each output is some buffers, one after another."""
+        self.outputs = outputs
+        self.nodes: dict[Node, None] = {}
+        self.params: dict[Loop, list[Node]] = defaultdict(list)
+        self.results: dict[Control, list[Node]] = defaultdict(list)
+        self._outside: dict[Control, dict[Node, None]] = defaultdict(dict)
+        self._pending: list[Node] = []
+        for buffer in self.buffers:
+            self._use(buffer, buffer.region)
+        while self._pending:
+            self._visit(self._pending.pop())
+
+    @property
+    def buffers(self) -> list[Node]:
+        return [buffer for output in self.outputs for buffer in output]
+
+    def _use(self, node: Node, region: Region) -> None:
+        if node.region.depth < region.depth:
+            self._outside[region.path[node.region.depth + 1].owner][node] = None
+        if node not in self.nodes:
+            self.nodes[node] = None
+            self._pending.append(node)
+
+    def _visit(self, node: Node) -> None:
+        owner = node.value
+        if node.op in RESULTS:
+            self.results[owner].append(node)
+        if node.op == "param":
+            self.params[owner].append(node)
+        if node.op == "merge":
+            for arg, arm in zip(node.args, (0, 0, 1), strict=True):
+                self._use(arg, owner.arms[arm])
+        elif node.op in RESULTS:
+            for arg in (*node.args, owner.test):
+                self._use(arg, owner.body)
+        else:
+            for arg in operands(node):
+                self._use(arg, node.region)
+
+    def busiest_loop(self) -> int:
+        """The most operations in a turn of one loop, leaving out its branches and inner loops."""
+        sizes = Counter(node.region for node in self.nodes if node.region.floor.depth == 0)
+        return max((size for region, size in sizes.items() if region.depth), default=0)
+
+    def depending_on(self, sources: Iterable[Node]) -> set[Node]:
+        """The nodes that can differ between lanes, if `sources` do."""
+        users: dict[Node, list[Node]] = defaultdict(list)
+        for node in self.nodes:
+            for arg in () if node.op == "lane_max" else operands(node):
+                users[arg].append(node)
+            if node.op == "param" and node.size is not None:  # it is its own exit
+                users[node.value.test].append(node)
+        return reachable(sources, users)
+
+    def order(
+        self, region: Region, wanted: Iterable[Node], done: set[object]
+    ) -> list[Node | Control]:
+        """What `wanted` needs in `region`, operands first. It is added to `done`."""
+        needed = self._after_operands(region, list(wanted), set(done))
+        ranked = sorted((x for x in needed if isinstance(x, Node)), key=lambda node: node.rank)
+        return self._after_operands(region, ranked, done)
+
+    def _after_operands(
+        self, region: Region, wanted: list[Node], done: set[object]
+    ) -> list[Node | Control]:
+        ordered: list[Node | Control] = []
+        stack: list[tuple[Node | Control, bool]] = [(node, False) for node in reversed(wanted)]
+        while stack:
+            item, ready = stack.pop()
+            if ready:
+                ordered.append(item)
+            elif item.region is region and item not in done:
+                done.add(item)
+                stack.append((item, True))
+                stack.extend((x, False) for x in reversed(self._before(item)))
+        return ordered
+
+    def _before(self, item: Node | Control) -> Sequence[Node | Control]:
+        if not isinstance(item, Node):
+            return list(self._outside[item])
+        if item.op in RESULTS:
+            return [item.value]
+        return () if item.op == "param" else operands(item)

@@ -1,0 +1,70 @@
+"""What a pass of the filter finds along the rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from lleest.filtering.robust import log_density
+from lleest.methods.base import Moments
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, Status
+from lleest.statement.system import Scalar
+
+
+class Record(NamedTuple):
+    """Each field has a first axis over the rows."""
+
+    predicted: Moments
+    filtered: Moments
+    observations: Moments  # as predicted, with their noise
+    accepted_steps: Int[Array, " M"]
+    failed_steps: Int[Array, " M"]
+    smoothed: Moments | None = None
+
+
+Smoother = Callable[[Record], Moments]
+
+
+class Pass(NamedTuple):
+    """For every row, scored or not."""
+
+    errors: Float[Array, "M r"]
+    variances: Float[Array, "M r"]
+    causes: Int[Array, " M"]
+    record: Record | None
+
+
+class Innovations(NamedTuple):
+    """Prediction errors made uncorrelated across channels: 0, with variance 1, where unscored."""
+
+    errors: Float[Array, "M r"]
+    variances: Float[Array, "M r"]
+    scored: Bool[Array, "M r"]
+    status: Status
+
+    def loglik(self, student_t: float | None) -> Scalar:
+        total = jnp.where(self.scored, log_density(self.errors, self.variances, student_t), 0).sum()
+        # A product, so that the derivatives of a failure are NaN too.
+        return total * jnp.where(self.status.ok, 1, jnp.nan)
+
+    def standardized(self) -> Float[Array, "M r"]:
+        return jnp.where(self.scored, self.errors * jax.lax.rsqrt(self.variances), jnp.nan)
+
+
+def first_failure(series: Series, initial: Int[Array, ""], causes: Int[Array, " M"]) -> Status:
+    rows = jnp.arange(len(causes), dtype=jnp.int32)
+    causes = jnp.where((rows == 0) & (initial > 0), initial, causes)
+    # Traced data escape the checks in `Data`.
+    sound = ((series.gaps > 0) | (rows == 0)) & ~jnp.isinf(series.values).any(1)
+    for column in series.inputs.values():
+        sound &= jnp.isfinite(column)
+    causes = jnp.where(series.present, jnp.where(sound, causes, int(Cause.BAD_DATA)), 0)
+    row = jnp.where(causes > 0, rows, len(rows)).min()
+    failed, last = row < len(rows), jnp.minimum(row, len(rows) - 1)
+    time = jnp.where(failed, jax.lax.stop_gradient(series.times[last]), jnp.nan)
+    return Status(
+        causes[last].astype(int), jnp.where(failed, row, -1).astype(int), time, jnp.asarray(-1)
+    )

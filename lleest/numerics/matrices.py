@@ -1,0 +1,77 @@
+"""Small pieces of linear algebra."""
+
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lleest.compiler.target import target
+
+Matrix = Float[Array, "n n"]
+
+_MAX_SWEEPS = 30
+
+
+def symmetrized(matrix: Matrix) -> Matrix:
+    """Mirror the upper triangle of a matrix that is symmetric up to rounding.
+
+    The compiler then leaves out the work for the lower one.
+    """
+    return jnp.where(np.tri(matrix.shape[-1], k=-1, dtype=bool), matrix.mT, matrix)
+
+
+def all_finite(*trees: Any) -> Bool[Array, ""]:
+    return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)))
+
+
+def symmetric_eigen(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
+    """Eigenvalues, in no particular order, and eigenvectors as columns."""
+    return _by_rotations(matrix) if target().scalars else jnp.linalg.eigh(matrix)
+
+
+@jax.custom_jvp
+def _by_rotations(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
+    """Jacobi's method. Each round rotates neighbouring pairs, then deals them anew."""
+    n = len(matrix)
+    size = n + n % 2
+    seats = np.r_[0, size - 2 : 0 : -2, 1:size:2]  # a round robin: all but the first move on
+    dealt = np.arange(size)
+    dealt[seats[1:]] = np.roll(seats[1:], 1)
+    off_diagonal, partner = ~np.eye(size, dtype=bool), np.arange(size) ^ 1
+
+    def one_round(state: tuple[Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix], None]:
+        rest, vectors = state
+        coupling, diagonal = rest[::2, 1::2].diagonal(), rest.diagonal()
+        gap = (diagonal[1::2] - diagonal[::2]) / 2
+        reach = gap + jnp.where(gap < 0, -1, 1) * jnp.sqrt(gap**2 + coupling**2)
+        tangent = jnp.where(reach == 0, 0, coupling / reach)
+        cosine = jax.lax.rsqrt(1 + tangent**2)
+        own, other = jnp.repeat(cosine, 2), jnp.outer(tangent * cosine, np.array([-1, 1])).ravel()
+
+        def rotated(columns: Matrix) -> Matrix:
+            return (columns * own + columns[:, partner] * other)[:, dealt]
+
+        return (symmetrized(rotated(rotated(rest).T)), rotated(vectors)), None
+
+    def sweep(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return carry[0] + 1, jax.lax.scan(one_round, carry[1], length=size - 1)[0]
+
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        squares = carry[1][0] ** 2
+        negligible = jnp.finfo(matrix.dtype).eps ** 2 * squares.trace()
+        return (carry[0] < _MAX_SWEEPS) & (jnp.where(off_diagonal, squares, 0).sum() > negligible)
+
+    start = jnp.pad(symmetrized(matrix), (0, size - n)), jnp.eye(size)
+    rest, vectors = jax.lax.while_loop(unfinished, sweep, (jnp.int32(0), start))[1]
+    return rest.diagonal()[:n], vectors[:n, :n]
+
+
+@_by_rotations.defjvp
+def _eigen_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, Any]:
+    values, vectors = _by_rotations(*primals)
+    change, identity = vectors.T @ tangents[0] @ vectors, jnp.eye(len(values))
+    weights = 1 / (values - values[:, None] + identity) - identity
+    return (values, vectors), (change.diagonal(), vectors @ (weights * change))
