@@ -23,7 +23,7 @@ def _release_compiled_code():
 
 @pytest.fixture
 def compilations():
-    """A context manager that gives the list of XLA compilations made inside it."""
+    """A context manager that gives the list of XLA and native compilations made inside it."""
 
     @contextlib.contextmanager
     def record():

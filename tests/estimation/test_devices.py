@@ -14,11 +14,11 @@ import pytest
 
 import lleest
 from lleest import LL, Data
+from lleest.compiler.lanes import Across
 from lleest.estimation import optax_descent
-from lleest.estimation.evaluation import evaluate_chunk
+from lleest.estimation.evaluation import Chunk, Request, evaluate_chunk
 from lleest.estimation.layout import free_parameters
-from lleest.methods.base import traced_settings
-from lleest.statement.series import to_series
+from lleest.estimation.problem import Problem
 from tests.helpers import OU, OU_START, ou_data
 
 
@@ -100,9 +100,13 @@ def test_the_filter_and_its_gradient_lower_for_cuda(method, x64):
 
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_device_side_of_an_optimizer_step_lowers_for_cuda(reverse, x64):
-    series, layout = to_series(EXAMPLE.model, BATCH), free_parameters(EXAMPLE.start()).layout
-    arguments = EXAMPLE.model, series, layout, traced_settings(LL(8)), np.ones((4, 2)), None
-    assert_lowers_for_cuda(evaluate_chunk, *arguments, reverse)
+    problem = Problem(EXAMPLE.model, BATCH, free_parameters(EXAMPLE.start()), pooled=False)
+
+    def evaluate(theta, series):
+        parts = problem.system, series.across(), LL(8), Request((0, 1), reverse)
+        return evaluate_chunk(Chunk(Across(theta), None, *parts))
+
+    assert_lowers_for_cuda(evaluate, np.ones((4, 2)), problem.series)
 
 
 def test_the_batched_optax_step_lowers_for_cuda(monkeypatch, x64):

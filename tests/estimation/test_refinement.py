@@ -5,7 +5,7 @@ import pytest
 import lleest
 from lleest import LL, Data, FitWarning, Model, MomentODE, Param, examples
 from lleest.estimation import refinement
-from lleest.methods.stepped import typical_gaps_in
+from lleest.statement.series import typical_gap, typical_gaps_in
 from tests.helpers import OU, OU_START, ou_data
 
 EXAMPLE = examples.van_der_pol_frequency
@@ -104,7 +104,7 @@ def test_the_bias_check_predicts_the_refit(batch, compilations):
 
 def test_log_spaced_times_do_not_multiply_the_steps():
     gaps = np.diff(np.logspace(-3, 6, 40), prepend=1e-3)
-    assert typical_gaps_in(gaps).sum() < 5 * len(gaps)
+    assert typical_gaps_in(gaps, typical_gap(gaps)).sum() < 5 * len(gaps)
 
 
 def test_starts_further_off_are_tried_when_all_the_near_ones_blow_up():

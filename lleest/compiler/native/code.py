@@ -251,15 +251,19 @@ class Code:
         outer, self._known = self._known, dict(self._known)
         self.emit(f"br label %{top}")
         self._start(top)
-        carried, head = self._phis(start)
+        phis, head = self._phis(start)
+        # Hidden from LLVM's strength reduction, which takes minutes over the hash of a counter.
+        carried = [
+            self.define(f"freeze {x}", x.dtype, x.wide) if x.dtype.kind in "iu" else x for x in phis
+        ]
         self.emit(f"br {test(carried)},label %{inside},label %{end}")
         self._start(inside)
-        for phi, first, following in zip(carried, start, body(carried), strict=True):
+        for phi, first, following in zip(phis, start, body(carried), strict=True):
             head.append(_phi(phi, (first, before), (self.widened(following, phi.wide), self.block)))
         self.emit(f"br label %{top}")
         self._known = outer
         self._start(end)
-        return carried
+        return phis
 
     def count(self, length: int, body: Callable[[Value], None]) -> None:
         def turn(carried: list[Value]) -> list[Value]:

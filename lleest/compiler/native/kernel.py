@@ -9,8 +9,11 @@ or until `stop` is set. It returns 0, or 1 if it could not get its memory.
 
 import ctypes
 import hashlib
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
+
+import jax
 
 from lleest.compiler.graph import Node
 from lleest.compiler.native import host
@@ -21,6 +24,7 @@ from lleest.compiler.schedule import Schedule
 
 Axes = tuple[int, ...]  # the axes of the grid along which an argument varies
 
+_COMPILED = "/lleest/backend_compile_duration"  # beside JAX's own event
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 3)
 
 # As in XLA, numbers below the normal range count as 0. They would also be very slow.
@@ -146,9 +150,10 @@ class Kernel:
     """`key` is the same for the same code, in any process."""
 
     def __init__(self, schedule: Schedule, seeds: Sequence[int], layout: Layout) -> None:
-        text = kernel_text(schedule, seeds, layout, host.processor())
+        began, text = time.perf_counter(), kernel_text(schedule, seeds, layout, host.processor())
         self.layout, self.seconds_a_block = layout, float("inf")
         self.key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:7]) + 1
         self._code = host.MachineCode(text, host.processor())
         self.address = self._code.address("kernel")
         self.function = _SIGNATURE(self.address)
+        jax.monitoring.record_event_duration_secs(_COMPILED, time.perf_counter() - began)

@@ -1,5 +1,6 @@
 """JAX's default random numbers, bit for bit: Threefry 2x32 of Salmon and others (2011)."""
 
+import math
 from functools import partial
 
 import jax
@@ -15,6 +16,7 @@ from lleest.compiler.rules.movement import moved
 _WORD = np.dtype(np.uint32)
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
+_MAX_WRITTEN_OUT = 16  # each draw takes a hundred operations
 
 
 def _shifted(graph: Graph, x: Node, left: int) -> Node:
@@ -91,4 +93,7 @@ def _draw(interpreter: Interpreter, equation: JaxprEqn, keys: Array) -> Array:
         counts = as_nodes(graph, flat_offset(index[rank:], equation.params["shape"]))
         return each(bits, keys.at(index[:rank]), counts)
 
+    shape = type_of(equation.outvars[0])[0]
+    if math.prod(shape) > _MAX_WRITTEN_OUT:
+        return Array(graph, shape, dtype, rule=entries)
     return moved(equation.outvars[0], entries, keys)

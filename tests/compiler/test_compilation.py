@@ -3,7 +3,7 @@ import gc
 import jax.extend
 import numpy as np
 
-from lleest.numerics.compilation import MAX_PROGRAMS, compiled
+from lleest.compiler.compilation import MAX_PROGRAMS, compiled
 
 
 @compiled
