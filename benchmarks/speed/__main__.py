@@ -5,12 +5,14 @@ import argparse
 import jax
 
 from benchmarks.common import machine, markdown
-from benchmarks.speed.rows import PARTS
+from benchmarks.speed import native, rows
 from benchmarks.store import RESULTS
+
+PARTS = rows.PARTS | {"uneven": native.uneven, "first_ring_fit": native.first_ring_fit}
 
 
 def main() -> None:
-    everything = [*PARTS, "plot"]
+    everything = [*PARTS, "bare", "plot"]
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=everything, default=everything)
     parts = parser.parse_args().parts
@@ -18,13 +20,18 @@ def main() -> None:
     table = []
     for row in (row for name in parts if name in PARTS for row in PARTS[name]()):
         ratio = row.theirs / row.ours
-        verdict = f"{row.target}, {'met' if ratio >= row.target else '**missed**'}"
+        verdict = row.target and f"{row.target}, {'met' if ratio >= row.target else '**missed**'}"
         times = (
             f"{1e3 * seconds:,.{int(seconds < 0.1) + int(seconds < 0.01)}f}" for seconds in row[2:4]
         )
-        table.append([row.work, row.against, *times, f"{ratio:.{int(ratio < 100)}f}", verdict])
+        table.append(
+            [row.work, row.against, *times, f"{ratio:.{int(ratio < 100)}f}", verdict or ""]
+        )
     print(machine())
     print(markdown(["work", "against", "lleest, ms", "peer, ms", "ratio", "target"], table))
+    if "bare" in parts:
+        titles = ["model", "one series", "96 series", "tracing and compiling, s"]
+        print(markdown(titles, native.against_bare_code()))
     if "plot" in parts:
         from benchmarks.speed.accuracy import save_plot
 

@@ -26,10 +26,10 @@ class Row(NamedTuple):
     against: str
     ours: float
     theirs: float
-    target: int
+    target: int | None
 
 
-def _agree(ours: Any, theirs: Any, **tolerances: float) -> None:
+def agree(ours: Any, theirs: Any, **tolerances: float) -> None:
     jax.tree.map(functools.partial(np.testing.assert_allclose, **tolerances), ours, theirs)
 
 
@@ -48,12 +48,12 @@ def kernel() -> Iterator[Row]:
     ours = _ours(model, times, LL(steps=32))
     block = jax.vmap(lambda p, z: block_loglik(model, times, z, p, 32), (None, 0))
     cases = [
-        ("Example 4, 100 series, `LL(steps=32)`, value", ours, jax.jit(block), 600),
+        ("Example 4, 100 series, `LL(steps=32)`, value", ours, jax.jit(block), 1000),
         ("the same, value and gradient", *map(_summed_with_gradient, (ours, block)), 500),
     ]
     for work, *sides, target in cases:
         calls = [functools.partial(side, params, values) for side in sides]
-        _agree(*(call() for call in calls), rtol=1e-8)
+        agree(*(call() for call in calls), rtol=1e-8)
         yield Row(work, "block-matrix `expm`", *best_times(*calls, rounds=2, seconds=1), target)
 
 
@@ -85,7 +85,7 @@ def _gradients(
         if data.is_batch:
             value = lambda p, z, one=value: jax.vmap(one, (None, 0))(p, z).sum()  # noqa: E731
         theirs = functools.partial(jax.jit(peer.with_gradient(value, forward)), params, data.values)
-        _agree(ours(), theirs(), rtol=2e-2, atol=2e-2)
+        agree(ours(), theirs(), rtol=2e-2, atol=2e-2)
         modes.append(theirs)
     our_time, *their_times = best_times(ours, *modes)
     return our_time, min(their_times)
@@ -104,8 +104,8 @@ def example3() -> tuple[Data, MomentODE]:
 def gradients() -> Iterator[Row]:
     batch, method = example3()
     cases = [
-        ('Example 3, 100 series, `MomentODE("linear")`, value and gradient', batch, 15),
-        ("the same, one series", batch[0], 10),
+        ('Example 3, 100 series, `MomentODE("linear")`, value and gradient', batch, 60),
+        ("the same, one series", batch[0], 20),
     ]
     for work, data, target in cases:
         times = _gradients(problems.VAN_DER_POL, data, problems.TRUTH, PEER_STEPS, method)
@@ -135,7 +135,7 @@ def fits() -> Iterator[Row]:
         assert same >= 0.9
     our_time, *their_times = best_times(ours, *sides.values())
     their_time, best = min(zip(their_times, sides, strict=True))
-    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", our_time, their_time, 25)
+    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", our_time, their_time, 40)
 
 
 def first_fit() -> Iterator[Row]:
@@ -153,7 +153,7 @@ def first_fit() -> Iterator[Row]:
         times = best_times(
             lambda: run("lleest", method.steps), lambda: run("peer", PEER_STEPS), rounds=2
         )
-    _agree(alphas["lleest"], alphas["peer"], atol=0.01)
+    agree(alphas["lleest"], alphas["peer"], atol=0.01)
     yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", *times, 3)
 
 
@@ -179,9 +179,21 @@ def linear() -> Iterator[Row]:
     def ours() -> float:
         return lleest.fit(model, data, start).loglik
 
-    _agree(ours(), theirs(), rtol=0, atol=0.01)
+    agree(ours(), theirs(), rtol=0, atol=0.01)
     work = "linear model, 10,000 rows, complete fit, warm"
     yield Row(work, "statsmodels SARIMAX", *best_times(ours, theirs), 3)
+
+
+def ring() -> Iterator[Row]:
+    from benchmarks.speed import peer
+
+    shape = problems.SHAPES["ring of 6 states"]
+    model, truth = shape.model(), shape.params
+    data = lleest.simulate(model, np.arange(30.0), truth, key=0, count=SERIES, scheme="euler")
+    theirs = jax.jit(jax.vmap(peer.loglik(model, data.times, PEER_STEPS, True), (None, 0)))
+    method = _equal_accuracy(model, data, truth, theirs(truth, data.values))
+    times = _gradients(model, data, truth, PEER_STEPS, method)
+    yield Row("ring of 6 states, 100 series, value and gradient", "cd-dynamax EKF", *times, None)
 
 
 def lorenz() -> Iterator[Row]:
@@ -196,4 +208,4 @@ def lorenz() -> Iterator[Row]:
         yield Row(f"Lorenz-96, {states} states, value and gradient", "cd-dynamax EKF", *times, 2)
 
 
-PARTS = {f.__name__: f for f in (kernel, gradients, fits, first_fit, linear, lorenz)}
+PARTS = {f.__name__: f for f in (kernel, gradients, ring, fits, first_fit, linear, lorenz)}

@@ -120,7 +120,7 @@ def _condition(
         added += total - variance
 
     # Joseph's form in O(d^2): the second correction cancels the rounding error of the first.
-    gain = jnp.where(used, cross, 0) * (1 / total)
+    gain = jnp.where(used, cross, 0) / total
     first = cov - jnp.outer(gain, cross)
     updated = symmetrized(first - jnp.outer(first @ h - gain * added, gain))
     # What a channel pins down has variance 0, not a rounding error of either sign.

@@ -34,7 +34,7 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
     code = [x for x in fields if not isinstance(x, np.ndarray | jax.Array)]
     key = signature(model), tuple(numbers), channels, interpolated
     system = for_params(
-        params, code, key, lambda: _bound(_Tracer(model, params, numbers), channels, interpolated)
+        params, code, key, lambda: _bound(_Reader(model, params, numbers), channels, interpolated)
     )
     return dataclasses.replace(system, params=arrays_of(params), numbers=numbers)
 
@@ -60,13 +60,13 @@ def variables(states: int, inputs: Any) -> tuple[Any, ...]:
     return np.zeros(()), np.zeros(states), dict.fromkeys(inputs, np.zeros(()))
 
 
-def _bound(tracer: "_Tracer", channels: int | None, interpolated: bool) -> System:
-    model, base = tracer.model, None
+def _bound(reader: "_Reader", channels: int | None, interpolated: bool) -> System:
+    model, base = reader.model, None
     if isinstance(model.initial_mean, Inherited):
-        base = bind(model.initial_mean.base, tracer.params, channels, interpolated)
+        base = bind(model.initial_mean.base, reader.params, channels, interpolated)
         base = dataclasses.replace(base, params={})
-    states = _count_states(tracer, channels) if base is None else base.states + base.channels
-    parts = _checked_parts(tracer, states, channels)
+    states = _count_states(reader, channels) if base is None else base.states + base.channels
+    parts = _checked_parts(reader, states, channels)
     drift, diffusion = parts["drift"], parts["diffusion"]
 
     def degree(*variables: int) -> float:
@@ -96,7 +96,7 @@ def _bound(tracer: "_Tracer", channels: int | None, interpolated: bool) -> Syste
     )
 
 
-class _Tracer:
+class _Reader:
     """Calls the user's functions in one uniform way, and explains what goes wrong."""
 
     def __init__(self, model: Model, params: PyTree, numbers: Leaves) -> None:
@@ -141,13 +141,13 @@ def _raw(model: Model, name: str, p: PyTree, *args: Any) -> Any:
     return given(t, x, p, u) if model.inputs else given(t, x, p)
 
 
-def _count_states(tracer: _Tracer, channels: int | None) -> int:
-    model = tracer.model
-    if not isinstance(model.initial_mean, str) and (shape := tracer.part("initial_mean").shape):
+def _count_states(reader: _Reader, channels: int | None) -> int:
+    model = reader.model
+    if not isinstance(model.initial_mean, str) and (shape := reader.part("initial_mean").shape):
         return shape[0]
     if model.states is not None:
         return len(model.states)
-    if not isinstance(model.initial_cov, str) and (shape := tracer.part("initial_cov").shape):
+    if not isinstance(model.initial_cov, str) and (shape := reader.part("initial_cov").shape):
         return shape[0]
     if model.observe is None and channels is not None:
         return channels
@@ -155,7 +155,7 @@ def _count_states(tracer: _Tracer, channels: int | None) -> int:
     errors = []
     for states in range(1, _MAX_GUESSED_STATES + 1):
         try:
-            _checked_parts(tracer, states, channels)
+            _checked_parts(reader, states, channels)
         except ValueError as error:
             errors.append(error)
         else:
@@ -164,12 +164,12 @@ def _count_states(tracer: _Tracer, channels: int | None) -> int:
     raise ValueError(f"states: name them, since no number of states fits the model ({reasons})")
 
 
-def _checked_parts(tracer: _Tracer, d: int, channels: int | None) -> dict[str, Traced]:
-    model, parts = tracer.model, {}
+def _checked_parts(reader: _Reader, d: int, channels: int | None) -> dict[str, Traced]:
+    model, parts = reader.model, {}
 
     def require(name: str, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> None:
         if not isinstance(getattr(model, name), str | Inherited):
-            parts[name] = tracer.part(name, d)
+            parts[name] = reader.part(name, d)
             if not fits(parts[name].shape):
                 raise ValueError(f"{name}: got shape {parts[name].shape}, wanted {wanted}")
 
