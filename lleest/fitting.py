@@ -222,9 +222,9 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findin
 
 
 def _fit_block(objective: Objective, plan: Plan) -> Findings:
-    solution, reached, steps, error = estimate(objective, plan)
+    solution, starts_at_best, steps, error = estimate(objective, plan)
     verdict, observations = solution.verdict, objective.observations()
-    penalty, status = np.zeros(len(observations)), verdict.here.status
+    penalty, status = np.zeros(len(observations)), verdict.evaluation.status
     if objective.parameters.layout.has_priors:
         penalty = objective.prior_terms(solution.theta)[0]
     status.code[observations == 0] = Cause.NO_OBSERVATIONS
@@ -234,7 +234,7 @@ def _fit_block(objective: Objective, plan: Plan) -> Findings:
         log_prior=0 - penalty,
         nobs=observations,
         iterations=solution.iterations,
-        starts_at_best=reached,
+        starts_at_best=starts_at_best,
         discretization_error=error,
         monte_carlo_error=monte_carlo_error(objective, solution),
         covariances=np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),

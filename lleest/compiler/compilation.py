@@ -48,7 +48,8 @@ def _program(
         remaining = iter(arrays)
         leaves = [next(remaining) if kind is None else leaf for kind, leaf in signature]
         args, kwargs = jax.tree.unflatten(structure, leaves)
-        return function(*args, **kwargs)
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
 
     flat.__name__ = function.__name__
     return jax.jit(flat)

@@ -1,6 +1,7 @@
 """What the compiler needs to know of jaxprs, across the versions of JAX."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -16,9 +17,13 @@ AS_WRITTEN = "as_written"
 
 def under_transformation() -> bool:
     # Arguments cannot tell: a model's functions may close over tracers.
-    current = get_opaque_trace_state()
+    return bool(get_opaque_trace_state() != _evaluating())
+
+
+@functools.cache
+def _evaluating() -> Any:
     with jax.core.eval_context():
-        return bool(current != get_opaque_trace_state())
+        return get_opaque_trace_state()
 
 
 @contextlib.contextmanager

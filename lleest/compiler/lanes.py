@@ -109,7 +109,7 @@ def _general_obstacle() -> str | None:
 
 
 def _as_array(leaf: Any, x64: bool) -> Any:
-    if isinstance(leaf, jax.Array):
+    if not isinstance(leaf, np.ndarray | np.generic | int | float):
         return leaf
     array = np.asarray(leaf)
     # JAX remembers its conversion of a NumPy array by the array's identity, whatever the precision

@@ -20,6 +20,7 @@ from lleest.compiler.jaxprs import is_float, varying_over
 from lleest.compiler.native import direct, ffi
 from lleest.compiler.native.kernel import Axes
 from lleest.compiler.program import Counts, Function, Program
+from lleest.compiler.threads import useful_threads
 
 # Reverse mode replays its loops, and costs about as much as this many forward directions.
 _REVERSE_COST = 16
@@ -29,11 +30,10 @@ _LANES.multiple_results = True
 
 
 def grid_of(operands: Sequence[Any], axes: Sequence[Axes]) -> tuple[int, ...]:
-    sides = {
-        k: n
-        for x, own in zip(operands, axes, strict=True)
-        for k, n in zip(own, x.shape, strict=False)
-    }
+    sides: dict[int, int] = {}
+    for operand, own in zip(operands, axes, strict=True):
+        if own:
+            sides.update(zip(own, operand.shape, strict=False))
     return tuple(sides[k] for k in range(len(sides)))
 
 
@@ -185,11 +185,14 @@ def _lower_in_jax(
 def _lower_for_cpu(context: Any, *values: Any, program: Program, axes: Any, counts: Counts) -> Any:
     # An exported program must run without this process.
     stays = not context.module_context.lowering_parameters.for_export and ffi.is_available()
-    kernel = program.kernel(axes, grid_of(context.avals_in, axes)) if stays else None
+    grid = grid_of(context.avals_in, axes)
+    kernel = program.kernel(axes, grid) if stays else None
     if kernel is None:
         return _lower_in_jax(False, context, *values, program=program, axes=axes, counts=counts)
     context.module_context.add_keepalive(ffi.lease(kernel))
-    return jax.ffi.ffi_lowering(ffi.TARGET)(context, *values, kernel=np.int64(kernel.key))
+    helpers = min(useful_threads(), kernel.blocks(grid) // 2) - 1
+    attributes = {"helpers": np.int64(helpers), "kernel": np.int64(kernel.key)}
+    return jax.ffi.ffi_lowering(ffi.TARGET)(context, *values, **attributes)
 
 
 _LANES.def_impl(lambda *operands, **params: list(map(jnp.asarray, execute(*operands, **params))))

@@ -86,27 +86,22 @@ class Program(abc.ABC):
 
     def kernel(self, axes: tuple[Axes, ...], grid: Sequence[int], lanes: int = 0) -> Kernel | None:
         """One that suits this many `lanes`, by default those of the grid."""
-        lanes, vector = lanes or math.prod(grid), 0
-        if self.obstacle is None:
-            vector = host.processor().doubles_in_a_vector
-        bundle = self.bundle(grid, lanes // max(vector, 1))
-        crowd = min((lanes // bundle + vector - 2) // max(vector, 1), 2)
-
-        def compile_it() -> Kernel | None:
-            try:
-                schedule = self.schedule(bundle=bundle)
-                if len(schedule.nodes) > _MAX_NATIVE_NODES:
-                    raise UnsupportedError("it takes too many scalar operations")
-            except UnsupportedError as error:
-                self.obstacle = str(error)
-                return None
-            # Two vectors at once hide the time that each operation takes, while registers last.
-            width = [1, vector, vector * (1 + (schedule.busiest_loop() < _MAX_DOUBLED))][crowd]
-            return Kernel(schedule, self.seeds, Layout(len(grid), axes, width, bundle))
-
         if self.obstacle is not None:
             return None
-        return self.remembered(("kernel", axes, len(grid), bundle, crowd), compile_it)
+        lanes, vector = lanes or math.prod(grid), host.processor().doubles_in_a_vector
+        width = vector if lanes > 1 else 1
+        layout = Layout(len(grid), axes, width, self.bundle(grid, lanes // vector))
+        return self.remembered(layout, functools.partial(self._compiled, layout))  # type: ignore[no-any-return]
+
+    def _compiled(self, layout: Layout) -> Kernel | None:
+        try:
+            schedule = self.schedule(bundle=layout.bundle)
+            if len(schedule.nodes) > _MAX_NATIVE_NODES:
+                raise UnsupportedError("it takes too many scalar operations")
+        except UnsupportedError as error:
+            self.obstacle = str(error)
+            return None
+        return Kernel(schedule, self.seeds, layout)
 
     def bundle(self, grid: Sequence[int], vectors: int) -> int:
         """How many neighbours along the grid's last axis one lane should compute."""
@@ -135,9 +130,6 @@ class Program(abc.ABC):
 
     def tangents(self, moving: tuple[int, ...]) -> "Tangents":
         return self.remembered(("tangents", moving), lambda: Tangents(self, moving))
-
-
-_MAX_DOUBLED = 600
 
 
 class Function(Program):
@@ -227,13 +219,7 @@ class Tangents(Program):
 
     def bundle(self, grid: Sequence[int], vectors: int) -> int:
         """Directions that share a lane share the values. It pays once all lanes are full."""
-        import os
-
-        return (
-            next(k for k in (int(os.environ.get("BUNDLE", 2)), 1) if grid[-1] % k == 0)
-            if vectors >= 8
-            else 1
-        )
+        return 2 if grid[-1] % 2 == 0 and vectors >= 8 else 1
 
     def on_arrays(self, arrays: Sequence[Any], target: Target, counts: Counts) -> list[Any]:
         *operands, direction = arrays

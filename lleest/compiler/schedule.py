@@ -1,6 +1,6 @@
 """Which nodes the outputs need, and an order in which to compute them."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from lleest.compiler.graph import Branch, Loop, Node, Region
@@ -8,6 +8,7 @@ from lleest.compiler.tangents import reachable
 
 Control = Loop | Branch
 RESULTS = frozenset(("exit", "stack", "merge"))
+TOTALS = frozenset(("add", "max", "min", "or", "and"))
 ALIASES = frozenset(("stop", "custom"))
 
 
@@ -56,20 +57,28 @@ class Schedule:
             for arg in operands(node):
                 self._use(arg, node.region)
 
-    def busiest_loop(self) -> int:
-        """The most operations in a turn of one loop, leaving out its branches and inner loops."""
-        sizes = Counter(node.region for node in self.nodes if node.region.floor.depth == 0)
-        return max((size for region, size in sizes.items() if region.depth), default=0)
-
-    def depending_on(self, sources: Iterable[Node]) -> set[Node]:
+    def depending_on(self, sources: Iterable[Node], within: Region | None = None) -> set[Node]:
         """The nodes that can differ between lanes, if `sources` do."""
         users: dict[Node, list[Node]] = defaultdict(list)
-        for node in self.nodes:
+        for node in (x for x in self.nodes if within is None or within in x.region.path):
             for arg in () if node.op == "lane_max" else operands(node):
                 users[arg].append(node)
             if node.op == "param" and node.size is not None:  # it is its own exit
                 users[node.value.test].append(node)
         return reachable(sources, users)
+
+    def independent_terms(self, loop: Loop) -> dict[Node, Node] | None:
+        """What each turn of a counted loop adds to each total, if no turn needs another's result."""
+        totals = [node for node in self.params[loop] if node is not loop.index]
+        if not all(node.args[1].op in TOTALS and node in node.args[1].args for node in totals):
+            return None
+        terms = {node: node.args[1].args[node.args[1].args[0] is node] for node in totals}
+        kept = (arg for node in self.results[loop] if node.op == "stack" for arg in node.args)
+        return (
+            terms
+            if terms.keys().isdisjoint(self.order(loop.body, [*terms.values(), *kept], set()))
+            else None
+        )
 
     def order(
         self, region: Region, wanted: Iterable[Node], done: set[object]

@@ -4,13 +4,11 @@ Tracing a model takes a hundred times as long as filtering a short series with i
 reused, but only while every global, closure, attribute and array behind it is as it was.
 """
 
-import collections
 import enum
 import functools
 import sys
-import threading
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -53,11 +51,12 @@ class _Same:
         return isinstance(other, _Same) and other.target is self.target
 
 
-def snapshot(value: Any) -> Hashable | None:
-    """Equal for two values only if they behave alike. None if that cannot be told."""
+def snapshot(values: Sequence[Any]) -> Hashable | None:
+    """Equal for two lists only if their members behave alike. None if that cannot be told."""
     search = _Search()
     try:
-        search.add(value, ())
+        for value in values:
+            search.add(value, ())
     except (_OpaqueError, RecursionError):
         return None
     return tuple(search.found)
@@ -73,6 +72,9 @@ class _Search:
         kind, found = type(value), self.found
         if kind in _PLAIN:
             found += kind, value
+        elif kind is types.FunctionType:
+            found.append(value.__code__)
+            self._once(id(value), value, lambda: _read_by(value), _names_in(value.__code__))
         elif len(found) > _MAX_ITEMS or isinstance(value, jax.core.Tracer):
             raise _OpaqueError
         elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
@@ -83,9 +85,6 @@ class _Search:
                 self._once((id(value), names), value, lambda: _named(vars(value), names), names)
         elif isinstance(value, (jax.Array, Immutable, *_FIXED)):
             found.append(_Same(value))
-        elif kind is types.FunctionType:
-            found.append(_Same(value.__code__))
-            self._once(id(value), value, lambda: _read_by(value), _names_in(value.__code__))
         else:
             found.append(value if isinstance(value, type) else kind)
             self._once(id(value), value, lambda: _contents(value), names)
@@ -100,6 +99,7 @@ class _Search:
         self.found.append(())
 
 
+@functools.cache
 def _is_library(module: Any) -> bool:
     package = str(module).partition(".")[0]
     return package in _LIBRARIES or package in sys.stdlib_module_names
@@ -175,21 +175,17 @@ def _is_written_in_python(kind: type) -> bool:
     )
 
 
-_REMEMBERED: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_LOCK = threading.Lock()
+@functools.lru_cache(maxsize=_MAX_REMEMBERED)
+def _slot(key: Hashable, state: Hashable) -> list[Any]:
+    return []
 
 
-def while_unchanged(watched: Any, key: Hashable, make: Callable[[], Result]) -> Result:
+def while_unchanged(watched: Sequence[Any], key: Hashable, make: Callable[[], Result]) -> Result:
     """`make()`, or what it gave before for this `key`, if nothing behind `watched` has changed."""
     state = snapshot(watched)
     if state is None:
         return make()
-    with _LOCK:
-        found = _REMEMBERED.pop((key, state), None)
-    if found is None:
-        found = (make(),)
-    with _LOCK:
-        _REMEMBERED[key, state] = found
-        if len(_REMEMBERED) > _MAX_REMEMBERED:
-            _REMEMBERED.popitem(last=False)
-    return found[0]
+    slot = _slot(key, state)
+    if not slot:
+        slot.append(make())
+    return slot[0]  # type: ignore[no-any-return]

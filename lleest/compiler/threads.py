@@ -28,14 +28,14 @@ if hasattr(os, "register_at_fork"):
 
 def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:
     """`run` for each item, in float64. It must wait for its result, as NumPy conversion does."""
+    if min(threads, len(items)) < 2:
+        return [run(item) for item in items]
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def configured(item: Item) -> Result:
         with jax.enable_x64(True), jax.default_device(device):  # both are set per thread
             return run(item)
 
-    if min(threads, len(items)) < 2:
-        return [configured(item) for item in items]
     futures = []
     try:
         for item in items:

@@ -79,7 +79,7 @@ class _Evaluator:
 
         if loop.length is None:
             ends = lax.while_loop(lambda c: given(c, [loop.test])[0], lambda c: turn(c)[0], start)
-        elif (terms := self._independent_terms(loop, kept)) is None:
+        elif (terms := self.schedule.independent_terms(loop)) is None:
             ends, columns = lax.scan(turn, start, length=loop.length)
         else:
             wanted, turns = [*terms.values(), *kept], np.arange(loop.length, dtype=np.int32)
@@ -93,15 +93,6 @@ class _Evaluator:
         for node in stacks:
             own, columns = columns[: len(node.args)], columns[len(node.args) :]
             self.values[node] = jnp.stack(own, 1).ravel()
-
-    def _independent_terms(self, loop: Loop, kept: list[Node]) -> dict[Node, Node] | None:
-        """What each turn adds to each total, if no turn needs another's result."""
-        totals = [node for node in self.schedule.params[loop] if node is not loop.index]
-        if not all(node.args[1].op in _TOTALS and node in node.args[1].args for node in totals):
-            return None
-        terms = {node: node.args[1].args[node.args[1].args[0] is node] for node in totals}
-        needed = self.schedule.order(loop.body, [*terms.values(), *kept], set())
-        return terms if terms.keys().isdisjoint(needed) else None
 
     def _branch(self, branch: Branch) -> None:
         merges = self.schedule.results[branch]

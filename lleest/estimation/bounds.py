@@ -37,14 +37,14 @@ class Bounds(NamedTuple):
     def move(self, theta: Any, step: Any, xp: Any = np) -> Any:
         # An increment, not a round trip through the transform: a distant bound costs no digits.
         slope = self.slope(theta, xp)
-        growth = xp.expm1(xp.clip(xp.where(self.bounded, step, 0), -30, 30))
+        growth = xp.expm1(xp.minimum(xp.maximum(step, -30), 30) * self.bounded)
         curved = slope * growth / (1 + growth * slope / (self.upper - theta))
         return theta + xp.where(self.bounded, curved, step)
 
     def inside(self, theta: Points) -> Points:
         """Undo any rounding onto a bound, where the slope would vanish."""
-        low, high = (np.maximum(np.abs(np.spacing(np.nan_to_num(b))), 1e-150) for b in self)
-        return np.clip(theta, self.lower + np.fmin(low, 1e300), self.upper - np.fmin(high, 1e300))
+        low, high = np.fmax(np.abs(np.spacing(self)), 1e-150)
+        return np.minimum(np.maximum(theta, self.lower + low), self.upper - high)
 
     def off_the_bounds(self, theta: Points) -> Points:
         """A start just inside, for one that lies on a bound."""

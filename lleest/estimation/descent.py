@@ -32,20 +32,20 @@ _MAX_FAILURES = 40
 class Search(NamedTuple):
     """Where each lane stopped, whether for want of iterations, and what `Cause` blocked it.
 
-    `here` is the evaluation there, if the search has it with its matrices.
+    `evaluation` is that at `theta`, if the search has it with its matrices.
     """
 
     theta: Points
     cost: Float[np.ndarray, " k"]
     iterations: Int[np.ndarray, " k"]
     exhausted: Bool[np.ndarray, " k"]
-    wall: Int[np.ndarray, " k"]
-    here: Evaluation | None = None
+    blocked_by: Int[np.ndarray, " k"]
+    evaluation: Evaluation | None = None
 
 
 class _Lanes(NamedTuple):
     theta: Points
-    here: Evaluation
+    evaluation: Evaluation
     steps: Float[np.ndarray, "k memory p"]  # newest first; zero where forgotten
     changes: Float[np.ndarray, "k memory p"]  # of the gradient
     length: Float[np.ndarray, " k"]
@@ -53,7 +53,7 @@ class _Lanes(NamedTuple):
     idle: Int[np.ndarray, " k"]  # accepted steps in a row that gained nothing
     iterations: Int[np.ndarray, " k"]
     failures: Int[np.ndarray, " k"]  # trials at which the filter failed
-    wall: Int[np.ndarray, " k"]  # the last such cause
+    blocked_by: Int[np.ndarray, " k"]  # the last such cause
     scale: Points
 
 
@@ -67,7 +67,7 @@ def descend(
     first = objective(theta, fisher=True)
     lanes = _Lanes(
         theta=theta.copy(),
-        here=_without_matrices(first) if diagonal else first,
+        evaluation=_without_matrices(first) if diagonal else first,
         steps=np.zeros((k, memory, p)),
         changes=np.zeros((k, memory, p)),
         length=np.ones(k),
@@ -75,27 +75,30 @@ def descend(
         idle=np.zeros(k, int),
         iterations=np.zeros(k, int),
         failures=np.zeros(k, int),
-        wall=np.zeros(k, int),
+        blocked_by=np.zeros(k, int),
         scale=natural_scale(objective, theta, first) if diagonal else np.ones((k, p)),
     )
     active, exhausted = np.flatnonzero(usable(first)), np.zeros(k, bool)
+    state = take(lanes, active)
     while active.size:
         objective.report(k - active.size, k)
-        state = take(lanes, active)
         direction, slope = _direction(bounds, state)
         done = _finished(bounds, state, slope, tolerance)
         exhausted[active] = ~done & (state.iterations >= budget[active])
-        going = ~done & ~exhausted[active]
-        active, state, direction = active[going], take(state, going), direction[going]
+        going = np.flatnonzero(~done & ~exhausted[active])
+        if len(going) < len(active):
+            put(lanes, active, state)
+            active, state, direction = active[going], take(state, going), direction[going]
         if active.size:
             step = direction * state.length[:, None]
             trial = bounds.inside(bounds.move(state.theta, step))
             there = objective.select(active)(trial, fisher=not diagonal)
-            there = _without_matrices(there) if diagonal else there
-            put(lanes, active, _judged(bounds, state, step, trial, there))
-    wall = np.where(lanes.failures >= _MAX_FAILURES, lanes.wall, 0)
-    here = None if diagonal else lanes.here
-    return Search(lanes.theta, lanes.here.cost, lanes.iterations, exhausted, wall, here)
+            state = _judged(
+                bounds, state, step, trial, _without_matrices(there) if diagonal else there
+            )
+    blocked_by = np.where(lanes.failures >= _MAX_FAILURES, lanes.blocked_by, 0)
+    here = None if diagonal else lanes.evaluation
+    return Search(lanes.theta, lanes.evaluation.cost, lanes.iterations, exhausted, blocked_by, here)
 
 
 def _without_matrices(evaluation: Evaluation) -> Evaluation:
@@ -117,7 +120,8 @@ def _scoring_solver(
     matrix = here.fisher * slope[:, :, None] * slope[:, None] + barrier[:, None] * identity
     size = np.sqrt(matrix.diagonal(axis1=1, axis2=2))
     unit = np.where(size > 1e-150, 1 / size, 0)
-    correlation = np.nan_to_num(matrix * unit[:, :, None] * unit[:, None], posinf=0, neginf=0)
+    correlation = matrix * unit[:, :, None] * unit[:, None]
+    correlation[~np.isfinite(correlation)] = 0
     correlation += (np.reshape(damping, (-1, 1, 1)) + _RIDGE) * identity
     return lambda vector: unit * np.linalg.solve(correlation, (unit * vector)[..., None])[..., 0]
 
@@ -150,18 +154,18 @@ def natural_scale(objective: Objective, theta: Points, here: Evaluation) -> Poin
 
 
 def _dot(a: Points, b: Points) -> np.ndarray:
-    return (a * b).sum(-1)
+    return np.vecdot(a, b)
 
 
 def _direction(bounds: Bounds, lanes: _Lanes) -> tuple[Points, Float[np.ndarray, " k"]]:
     """The two-loop recursion of limited-memory BFGS, and the cost's slope along its result."""
     stretch = bounds.slope(lanes.theta)
-    gradient = lanes.here.gradient * stretch
+    gradient = lanes.evaluation.gradient * stretch
     steps, changes = lanes.steps, lanes.changes
-    if lanes.here.fisher is not None:
-        solve = _scoring_solver(bounds, lanes.theta, lanes.here, lanes.damping)
+    if lanes.evaluation.fisher is not None:
+        solve = _scoring_solver(bounds, lanes.theta, lanes.evaluation, lanes.damping)
         # Old steps would slow a parameter that is running into its bound, or away from it.
-        modelled = lanes.here.fisher.diagonal(axis1=1, axis2=2) * stretch**2
+        modelled = lanes.evaluation.fisher.diagonal(axis1=1, axis2=2) * stretch**2
         kept = ~(bounds.bounded & (np.abs(gradient) > 10 * modelled))[:, None]
         steps, changes = steps * kept, changes * kept
     else:
@@ -190,16 +194,16 @@ def _diagonal_solver(lanes: _Lanes, gradient: Points) -> Callable[[Points], Poin
 def _finished(bounds: Bounds, lanes: _Lanes, slope: np.ndarray, tolerance: float) -> np.ndarray:
     stuck = (lanes.length < _SHORTEST_STEP) | (lanes.idle >= 8) | ~np.isfinite(slope)
     stuck |= lanes.failures >= _MAX_FAILURES
-    if lanes.here.fisher is None:
+    if lanes.evaluation.fisher is None:
         return stuck | (-slope < tolerance)
-    return stuck | (scoring_gain(bounds, lanes.theta, lanes.here) < tolerance)
+    return stuck | (scoring_gain(bounds, lanes.theta, lanes.evaluation) < tolerance)
 
 
 def _judged(
     bounds: Bounds, lanes: _Lanes, step: Points, trial: Points, there: Evaluation
 ) -> _Lanes:
     """Accept each lane's trial, or shorten its step."""
-    here = lanes.here
+    here = lanes.evaluation
     before, after = here.gradient * bounds.slope(lanes.theta), there.gradient * bounds.slope(trial)
     slope, gain = _dot(before, step), here.cost - there.cost
     # Near the optimum rounding hides the gain, but the exact slopes still show it.
@@ -207,9 +211,8 @@ def _judged(
     flatter = (gain > -noise) & (np.abs(_dot(after, step)) < -0.9 * slope)
     accepted = usable(there) & ((gain >= -1e-4 * slope) | flatter)
     quality = gain / -slope  # 1/2 for a perfect Newton step
-    shorter = lanes.length * np.clip(np.nan_to_num(0.5 / (1 - quality)), 0.1, 0.5)
     # Scoring steps back and forth over the optimum unless a poor step shortens the next.
-    resumed = np.clip(lanes.length * np.where(quality < 0.2, 0.6, 4), 0, 1)
+    resumed = np.minimum(lanes.length * np.where(quality < 0.2, 0.6, 4), 1)
     informative = (gain < _LOCAL_GAIN) | (here.fisher is None)
 
     def remembered(history: np.ndarray, newest: Points) -> np.ndarray:
@@ -218,7 +221,7 @@ def _judged(
 
     moved = lanes._replace(
         theta=trial,
-        here=there,
+        evaluation=there,
         steps=remembered(lanes.steps, step),
         changes=remembered(lanes.changes, after - before),
         length=np.ones_like(gain) if lanes.steps.shape[1] else resumed,
@@ -226,11 +229,14 @@ def _judged(
         idle=np.where(gain < 1e-2 * noise, lanes.idle + 1, 0),
         iterations=lanes.iterations + 1,
     )
+    if accepted.all():
+        return moved
     stayed = lanes._replace(
-        length=shorter,
+        length=lanes.length * np.fmin(np.fmax(0.5 / (1 - quality), 0.1), 0.5),
         damping=np.clip(lanes.damping * 4, 1e-8, 1),
         failures=lanes.failures + ~usable(there),
-        wall=np.where(usable(there), lanes.wall, there.status.code),
+        blocked_by=np.where(usable(there), lanes.blocked_by, there.status.code),
     )
-    put(stayed, accepted, take(moved, accepted))
-    return stayed
+    refused = np.flatnonzero(~accepted)
+    put(moved, refused, take(stayed, refused))
+    return moved

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from lleest.compiler.compilation import compiled
 from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.traced import Traced
 from lleest.filtering.passes import Innovations
@@ -70,23 +72,13 @@ class _Rows(NamedTuple):
     status: Status
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Score:
-    student_t: float | None
-
-
 def evaluate_chunk(chunk: Chunk) -> Evaluation:
     if chunk.request.reverse:
         return chunk.call().result()  # type: ignore[no-any-return]
     rows, changes = chunk.call().with_tangents()
-    parts = map(Across, (rows.location, changes.location, changes.spread))
-    system, lanes = chunk.system, chunk.request.usual_lanes
-    sums = Call(_sums, *parts, _Score(system.student_t), too_large=system.too_large, lanes=lanes)
-    cost, status, residuals = jax.tree.map(
-        lambda x: x[:, 0], (rows.cost, rows.status, rows.location)
-    )
-    return Evaluation(cost, changes.cost, *sums.result(), status, residuals)
+    # These few products take NumPy less time than a second kernel takes to call.
+    summed = _summed if isinstance(rows.cost, np.ndarray) else compiled(_summed)
+    return summed(rows, changes, chunk.system.student_t)
 
 
 def _innovations(
@@ -118,19 +110,19 @@ def _in_reverse(theta: Array, *others: Any) -> Evaluation:
     return Evaluation(rows.cost, gradient, None, None, rows.status, rows.location)
 
 
-def _sums(
-    z: Float[Array, "p M r"],
-    d_location: Float[Array, "p M r"],
-    d_spread: Float[Array, "p M r"],
-    score: _Score,
-) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
-    weight, on_location, on_spread = score_weights(z[0], score.student_t)
-    scores = (weight * z[0] * d_location + (1 - weight * z[0] ** 2) * d_spread / 2).sum(-1)
+def _summed(rows: _Rows, changes: _Rows, student_t: float | None) -> Evaluation:
+    """Each field has an axis for the lanes, then one for the directions, which `rows` repeats."""
+    z, d_location, d_spread = rows.location[:, :1], changes.location, changes.spread
+    weight, on_location, on_spread = score_weights(z, student_t)
+    scores = (weight * z * d_location + (1 - weight * z**2) / 2 * d_spread).sum(-1)
 
-    def gram(rows: Array) -> Array:
-        return jnp.tensordot(rows, rows, [tuple(range(1, rows.ndim))] * 2)
+    def gram(terms: AnyArray) -> AnyArray:
+        flat = terms.reshape(*terms.shape[:2], -1)
+        return flat @ flat.mT
 
-    return on_location * gram(d_location) + on_spread * gram(d_spread) / 2, gram(scores)
+    fisher = on_location * gram(d_location) + on_spread / 2 * gram(d_spread)
+    cost, status = jax.tree.map(lambda field: field[:, 0], (rows.cost, rows.status))
+    return Evaluation(cost, changes.cost, fisher, gram(scores), status, z[:, 0])
 
 
 def prior_terms(log_prior: Traced, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:

@@ -22,9 +22,10 @@ from lleest.statement.parameters import (
     per_series_flags,
     plain_values,
 )
+from lleest.statement.tree import Tree
 
 
-class Layout(eqx.Module):
+class Layout(Tree):
     """Where the entries of the vector go. The tuples have one item per leaf."""
 
     template: PyTree

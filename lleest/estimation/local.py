@@ -52,7 +52,7 @@ class Optimizer:
 
 
 class Solution(NamedTuple):
-    """The outcome is in `verdict.here.status`. The inverses are NaN unless it is a success."""
+    """The outcome is in `verdict.evaluation.status`. The inverses are NaN unless it is a success."""
 
     theta: Points
     iterations: Int[np.ndarray, " k"]
@@ -60,27 +60,27 @@ class Solution(NamedTuple):
 
     @property
     def converged(self) -> np.ndarray:
-        return usable(self.verdict.here)
+        return usable(self.verdict.evaluation)
 
     @property
     def cost(self) -> np.ndarray:
-        return self.verdict.here.cost
+        return self.verdict.evaluation.cost
 
 
 def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any) -> Solution:
     """Search, check, and go on from wherever the check finds better."""
-    theta, _, iterations, exhausted, wall, here = optimizer.search(objective, theta, spent)
+    theta, _, iterations, exhausted, blocked_by, here = optimizer.search(objective, theta, spent)
     iterations += spent
     verdict = _unexamined(theta, here or objective(theta, fisher=True))
-    pending = np.flatnonzero(usable(verdict.here) & ~exhausted)
-    known: Evaluation | None = take(verdict.here, pending)
+    pending = np.flatnonzero(usable(verdict.evaluation) & ~exhausted)
+    known: Evaluation | None = take(verdict.evaluation, pending)
     for rounds_left in reversed(range(_ROUNDS)):
         if not pending.size:
             break
         put(verdict, pending, examine(objective.select(pending), theta[pending], known))
         known = None
         pending = pending[verdict.remaining[pending] > 100 * TOLERANCE]
-        pending = pending[wall[pending] == 0]
+        pending = pending[blocked_by[pending] == 0]
         if not pending.size or not rounds_left:
             break
         better, gain = _towards(objective.select(pending), theta[pending], take(verdict, pending))
@@ -89,13 +89,19 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
         theta[pending] = better[moved]
         if far.size:
             search = optimizer.search(objective.select(far), theta[far], iterations[far])
-            theta[far], exhausted[far], wall[far] = search.theta, search.exhausted, search.wall
+            theta[far], exhausted[far], blocked_by[far] = (
+                search.theta,
+                search.exhausted,
+                search.blocked_by,
+            )
             iterations[far] += search.iterations
     failed = ~(verdict.remaining <= _ACCEPTABLE)
     cause = np.where(exhausted, Cause.ITERATION_LIMIT, Cause.NOT_AN_OPTIMUM)
-    cause = np.where(np.isin(wall, (Cause.STEP_TOO_LONG, Cause.STEP_LIMIT)), wall, cause)
-    code = verdict.here.status.code
-    code[:] = np.where(failed & usable(verdict.here), cause, code)
+    cause = np.where(
+        np.isin(blocked_by, (Cause.STEP_TOO_LONG, Cause.STEP_LIMIT)), blocked_by, cause
+    )
+    code = verdict.evaluation.status.code
+    code[:] = np.where(failed & usable(verdict.evaluation), cause, code)
     put((verdict.inverse_hessian, verdict.inverse_fisher), failed, (np.nan, np.nan))
     put((verdict.at_bound, verdict.unidentified), failed, (False, False))
     return Solution(theta, iterations, verdict)
@@ -109,7 +115,7 @@ def _unexamined(theta: Points, here: Evaluation) -> Verdict:
 
 def _towards(objective: Objective, theta: Points, verdict: Verdict) -> tuple[Points, np.ndarray]:
     """Backtrack from the proposal to a point that is no worse. The gain is -inf if none is."""
-    bounds, cost = objective.parameters.bounds, verdict.here.cost
+    bounds, cost = objective.parameters.bounds, verdict.evaluation.cost
     step = bounds.step_between(theta, verdict.proposal)
     # A short Newton step gains less than rounding can hide.
     slack = np.where(verdict.remaining < 1e-4, 1e-9 * (1 + np.abs(cost)), 0)

@@ -156,7 +156,7 @@ class Objective:
             end = min(start + width, total) if native else start + width
             result = evaluate(chunk_of(np.minimum(np.arange(start, end), total - 1)))
             result = result if residuals else result._replace(residuals=None)
-            return jax.tree.map(lambda leaf: np.array(np.asarray(leaf)[: total - start]), result)
+            return result if native else take(jax.tree.map(np.array, result), slice(total - start))
 
         evaluate: Any = evaluate_chunk
         if self.devices > 1:
@@ -191,7 +191,8 @@ def _flagged(evaluation: Evaluation) -> Evaluation:
     status: Status = evaluation.status
     status.code[status.ok & ~finite] = Cause.GRADIENT_NOT_FINITE
     failed = ~usable(evaluation)
-    for derivative in jax.tree.leaves(evaluation[1:4]):
-        derivative[failed] = 0
-    evaluation.cost[failed] = np.inf
+    if failed.any():
+        for derivative in jax.tree.leaves(evaluation[1:4]):
+            derivative[failed] = 0
+        evaluation.cost[failed] = np.inf
     return evaluation

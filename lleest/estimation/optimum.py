@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
         proposal: a step towards the optimum, as a point.
     """
 
-    here: Evaluation
+    evaluation: Evaluation
     remaining: Float[np.ndarray, " k"]
     proposal: Points
     at_bound: Mask
@@ -85,7 +85,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     best = rises == rises.min((0, 2), keepdims=True)
     neighbour = np.where(best[0], probes[0], np.where(best[1], probes[1], theta))
     return Verdict(
-        here=here,
+        evaluation=here,
         remaining=np.where(saddle | beaten | ~measured, np.inf, remaining),
         proposal=np.where(beaten[:, None], neighbour, proposal),
         at_bound=at_bound,

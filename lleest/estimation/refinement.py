@@ -42,14 +42,14 @@ class Plan(NamedTuple):
             return explore(objective, starts, self.optimizer, self.exploring_iterations)
         starts = np.concatenate([warm[:, None], starts], 1)
         found = explore(objective, starts, self.optimizer, self.exploring_iterations)
-        return found._replace(reached=found.reached - (found.reached > 1))
+        return found._replace(starts_at_best=found.starts_at_best - (found.starts_at_best > 1))
 
 
 class Estimate(NamedTuple):
     """`steps` is 0, and `error` NaN, unless the fit chose the steps."""
 
     solution: Solution
-    reached: Int[np.ndarray, " k"]
+    starts_at_best: Int[np.ndarray, " k"]
     steps: Int[np.ndarray, " k"]
     error: Float[np.ndarray, " k"]
 
@@ -67,13 +67,15 @@ def representative(objective: Objective, plan: Plan) -> Objective:
 def estimate(objective: Objective, plan: Plan) -> Estimate:
     result = _estimate(objective, plan)
     verdict = result.solution.verdict
-    blew_up = np.isin(verdict.here.status.code, (Cause.PREDICTION_FAILED, Cause.PRECISION_LOST))
+    blew_up = np.isin(
+        verdict.evaluation.status.code, (Cause.PREDICTION_FAILED, Cause.PRECISION_LOST)
+    )
     stuck = np.flatnonzero(verdict.unidentified.any(1) | (blew_up & (len(plan.starts) > 1)))
     if plan.spare_starts is not None and stuck.size:
         second = _estimate(objective.select(stuck), plan._replace(starts=plan.spare_starts))
         gain = result.solution.cost[stuck] - second.solution.cost
         better = second.solution.converged & (gain > 1e-2)
-        second.reached[:] = 1
+        second.starts_at_best[:] = 1
         put(result, stuck[better], take(second, better))
     return result
 
@@ -91,13 +93,13 @@ def _estimate(objective: Objective, plan: Plan) -> Estimate:
 
 def _from(objective: Objective, plan: Plan, start: Exploration) -> Estimate:
     solution, k = solve(objective, start.theta, plan.optimizer, start.iterations), len(start.theta)
-    return Estimate(solution, start.reached, np.zeros(k, int), np.full(k, np.nan))
+    return Estimate(solution, start.starts_at_best, np.zeros(k, int), np.full(k, np.nan))
 
 
 def newton_shift(objective: Objective, solution: Solution) -> Points:
     """How far one Newton step under another objective moves the estimates; NaN if it fails."""
     there, verdict = objective(solution.theta), solution.verdict
-    change = np.where(usable(there)[:, None], there.gradient - verdict.here.gradient, np.nan)
+    change = np.where(usable(there)[:, None], there.gradient - verdict.evaluation.gradient, np.nan)
     return -(verdict.inverse_hessian @ change[..., None])[..., 0]
 
 
@@ -108,11 +110,11 @@ def in_standard_errors(shift: Points, solution: Solution) -> Float[np.ndarray, "
     """
     verdict = solution.verdict
     bread = verdict.inverse_hessian
-    kinds = bread, verdict.inverse_fisher, bread @ verdict.here.score_spread @ bread
+    kinds = bread, verdict.inverse_fisher, bread @ verdict.evaluation.score_spread @ bread
     variance = np.min([cov.diagonal(axis1=1, axis2=2) for cov in kinds], 0)
     variance = np.maximum(variance, bread.diagonal(axis1=1, axis2=2) / 4)
     each = np.where(verdict.at_bound | verdict.unidentified, 0, np.abs(shift) / np.sqrt(variance))
-    joint = np.sqrt(np.abs(np.einsum("ki,kij,kj->k", shift, verdict.here.fisher, shift)))
+    joint = np.sqrt(np.abs(np.einsum("ki,kij,kj->k", shift, verdict.evaluation.fisher, shift)))
     size = np.where(verdict.unidentified.any(1), joint, each.max(1))
     return np.where(np.isfinite(shift).all(1), size, np.inf)
 
@@ -148,7 +150,7 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
         )
         found = _from(level, plan, start)
         found.steps[:] = steps
-        solution, code = found.solution, found.solution.verdict.here.status.code
+        solution, code = found.solution, found.solution.verdict.evaluation.status.code
         good = np.flatnonzero(solution.converged)
         if good.size:
             found.error[good] = remaining_error(steps, lanes[good], take(solution, good))
@@ -172,7 +174,7 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
 
 def _resumed(level: Objective, plan: Plan, before: Estimate) -> Exploration:
     """Go on from the last level's optimum, and also from the starts if that level was poor."""
-    start = Exploration(before.solution.theta, before.solution.iterations, before.reached)
+    start = Exploration(before.solution.theta, before.solution.iterations, before.starts_at_best)
     doubtful = np.flatnonzero(~(before.error < _TRUSTED))
     if doubtful.size:
         put(start, doubtful, plan.explore(level.select(doubtful), start.theta[doubtful]))
@@ -183,9 +185,9 @@ def _on_frozen_grids(objective: Objective, method: AdaptiveLL, plan: Plan) -> Es
     """Adapt, freeze the grid, optimise, and adapt again until the estimates stand still."""
     k = len(objective.members)
     rough = objective.using(method.loosened()).anchored(np.tile(plan.starts[0], (k, 1)))
-    theta, iterations, reached = plan.explore(rough)
+    theta, iterations, starts_at_best = plan.explore(rough)
     search = plan.optimizer.search(rough.anchored(theta), theta, iterations, tolerance=1e-4)
-    start = Exploration(search.theta, iterations + search.iterations, reached)
+    start = Exploration(search.theta, iterations + search.iterations, starts_at_best)
     result = _from(objective.anchored(start.theta), plan, start)
     solution, pending = result.solution, np.flatnonzero(result.solution.converged)
     for rounds_left in reversed(range(_MAX_ADAPTATIONS)):
@@ -203,7 +205,7 @@ def _on_frozen_grids(objective: Objective, method: AdaptiveLL, plan: Plan) -> Es
                 solution, pending, solve(level, theta, plan.optimizer, solution.iterations[pending])
             )
             pending = pending[solution.converged[pending]]
-    solution.verdict.here.status.code[pending] = Cause.UNRESOLVED
+    solution.verdict.evaluation.status.code[pending] = Cause.UNRESOLVED
     onto_bounds(objective.anchored(solution.theta), solution)
     solution.cost[:] = objective.anchored(solution.theta)(solution.theta).cost
     return result

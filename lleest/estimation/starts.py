@@ -18,7 +18,7 @@ _FACTOR = 10.0
 class Exploration(NamedTuple):
     theta: Points
     iterations: Int[np.ndarray, " k"]
-    reached: Int[np.ndarray, " k"]
+    starts_at_best: Int[np.ndarray, " k"]
 
 
 def starting_points(parameters: FreeParameters, count: int, near: bool) -> Float[np.ndarray, "s p"]:
@@ -70,5 +70,5 @@ def explore(
     costs = search.cost.reshape(k, count)
     at_best = costs <= costs.min(1, keepdims=True) + _SAME_OPTIMUM
     winners = count * np.arange(k) + at_best.argmax(1)
-    reached = (at_best & np.isfinite(costs)).sum(1)
-    return Exploration(search.theta[winners], search.iterations[winners], reached)
+    starts_at_best = (at_best & np.isfinite(costs)).sum(1)
+    return Exploration(search.theta[winners], search.iterations[winners], starts_at_best)

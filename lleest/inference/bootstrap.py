@@ -95,6 +95,6 @@ def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) 
     solution = estimate(replicates, Plan(start, Optimizer.checked("bfgs", None), 0)).solution
     converged = solution.converged & status.ok.reshape(count, pooled).all(1)
     if converged.sum() < 2:
-        cause = status if not status else solution.verdict.here.status
+        cause = status if not status else solution.verdict.evaluation.status
         raise ValueError(f"the bootstrap's replicates failed: {cause}")
     return Bootstrap(converged, solution.theta, theta, layout, parameters.names)

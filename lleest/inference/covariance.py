@@ -12,7 +12,7 @@ def covariance_of(verdict: Verdict, kind: str) -> Matrices:
     """NaN in the row and column of a parameter that is on a bound or not identified."""
     bread = verdict.inverse_hessian
     if kind == "sandwich":
-        cov = bread @ verdict.here.score_spread @ bread
+        cov = bread @ verdict.evaluation.score_spread @ bread
     else:
         cov = bread if kind == "hessian" else verdict.inverse_fisher
     undefined = verdict.at_bound | verdict.unidentified

@@ -76,7 +76,7 @@ def profile_at(
             lanes, parameters.bounds.inside(starts), np.full(len(starts), 200), 1e-8, True
         )
         return (
-            np.where(search.exhausted | (search.wall > 0), np.inf, search.cost)
+            np.where(search.exhausted | (search.blocked_by > 0), np.inf, search.cost)
             .reshape(2, -1)
             .min(0)
         )

@@ -4,7 +4,6 @@ import abc
 import inspect
 from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from lleest.numerics.loops import frozen, gated, select
 from lleest.statement.series import Series, typical_gaps_in
 from lleest.statement.status import Cause
 from lleest.statement.system import Inputs, Scalar, System
+from lleest.statement.tree import Tree
 
 Steps = Int[Array, ""] | int  # an integer if it is known when compiling
 
@@ -79,7 +79,7 @@ class Prediction(NamedTuple):
     pilot: Pilot | None = None
 
 
-class Method(eqx.Module):
+class Method(Tree):
     """A way to predict across a gap. On a CPU, changing one of its numbers never recompiles."""
 
     adaptive: ClassVar[bool] = False

@@ -62,7 +62,7 @@ class Exact(Method):
             except IndexError as error:
                 raise ValueError(f"moments: {error}") from None
 
-        return for_params(params, self.moments, (Exact, d, *series.inputs), traced)
+        return for_params(params, [self.moments], (Exact, d, *series.inputs), traced)
 
     def advance(
         self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None

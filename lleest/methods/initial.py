@@ -1,6 +1,5 @@
 """The moments at the first time: as given, or stationary."""
 
-import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -29,7 +28,7 @@ def initial_moments(system: System, series: Series) -> tuple[Moments, Int[Array,
 
 def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array, Int[Array, ""]]:
     if system.base is not None:
-        base = dataclasses.replace(system.base, params=system.params)
+        base = system.base.holding(system.params, system.base.numbers)
         state, spread, cause = _initial_arrays(base, t, u)
         return *_with_observation(lambda x: base.observe(t, x, u), state, spread), cause
     mean, cov = system.initial_mean(), system.initial_cov()

@@ -1,7 +1,6 @@
 """From a model and its parameters to a `System`, with any mistake in its functions explained."""
 
-import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -27,20 +26,20 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
     The trace is made again whenever something that the functions read has changed.
     """
     if isinstance(model, Pinned):
-        return dataclasses.replace(model.system, params=arrays_of(params))
+        return model.system.holding(arrays_of(params), model.system.numbers)
     # Zeros are compiled in, so that an ODE from a known state carries no covariance.
     numbers = {i: x for i, x in arrays_of(model).items() if not _is_zero(x)}
     fields = [getattr(model, name) for name in _PARTS]
-    code = [x for x in fields if not isinstance(x, np.ndarray | jax.Array)]
+    code = [x for x in fields if not hasattr(x, "shape") or callable(x)]
     key = signature(model), tuple(numbers), channels, interpolated
     system = for_params(
         params, code, key, lambda: _bound(_Reader(model, params, numbers), channels, interpolated)
     )
-    return dataclasses.replace(system, params=arrays_of(params), numbers=numbers)
+    return system.holding(arrays_of(params), numbers)
 
 
 def _is_zero(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and not array.any()
+    return isinstance(array, np.ndarray) and not np.count_nonzero(array)
 
 
 def signature(tree: PyTree) -> Hashable:
@@ -48,11 +47,13 @@ def signature(tree: PyTree) -> Hashable:
     return structure, *((getattr(x, "shape", None), getattr(x, "dtype", None)) for x in leaves)
 
 
-def for_params(params: PyTree, functions: Any, key: Hashable, make: Callable[[], Any]) -> Any:
+def for_params(
+    params: PyTree, functions: Sequence[Any], key: Hashable, make: Callable[[], Any]
+) -> Any:
     """`make()`, remembered while the functions, and all of `params` but its numbers, stay as is."""
     others = [leaf for leaf in jax.tree.leaves(params) if not hasattr(leaf, "shape")]
     x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return while_unchanged((functions, others), (key, signature(params), x64), make)
+    return while_unchanged([*functions, *others], (key, signature(params), x64), make)
 
 
 def variables(states: int, inputs: Any) -> tuple[Any, ...]:
@@ -64,7 +65,7 @@ def _bound(reader: "_Reader", channels: int | None, interpolated: bool) -> Syste
     model, base = reader.model, None
     if isinstance(model.initial_mean, Inherited):
         base = bind(model.initial_mean.base, reader.params, channels, interpolated)
-        base = dataclasses.replace(base, params={})
+        base = base.holding({}, base.numbers)
     states = _count_states(reader, channels) if base is None else base.states + base.channels
     parts = _checked_parts(reader, states, channels)
     drift, diffusion = parts["drift"], parts["diffusion"]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from lleest.numerics.precision import AnyArray, has_tracer
 from lleest.statement.checks import first_position, one_of, real_array
+from lleest.statement.tree import Tree
 
 _DAY = 86_400.0
 TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY, "weeks": 7 * _DAY}
@@ -47,7 +48,7 @@ class Calendar:
         )
 
 
-class Data(eqx.Module):
+class Data(Tree):
     """One series, or a batch of series of the same length. Pandas objects are accepted.
 
     Args:

@@ -9,17 +9,18 @@ import numpy as np
 
 from lleest.numerics.precision import has_tracer
 from lleest.statement.checks import positive_number, real_array, whole_number
+from lleest.statement.tree import Tree
 
 STATIONARY = "stationary"
 
 
-class Inherited(eqx.Module):
+class Inherited(Tree):
     """The initial state of an augmented model: that of `base`, with its observation appended."""
 
     base: "Model"
 
 
-class Model(eqx.Module):
+class Model(Tree):
     """An Itô SDE, dx = drift dt + diffusion dW, observed as observe(x) plus Gaussian noise.
 
     Write the functions with `jax.numpy`. Each takes `(t, x, p)`, or `(t, x, p, u)` when the model

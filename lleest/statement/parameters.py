@@ -12,9 +12,10 @@ from jaxtyping import PyTree
 
 from lleest.numerics.precision import has_tracer
 from lleest.statement.checks import real_array
+from lleest.statement.tree import Tree
 
 
-class Param(eqx.Module):
+class Param(Tree):
     """A starting value, with what `fit` should know about it.
 
     Args:
@@ -72,7 +73,7 @@ def _bound(name: str, bound: Any, shape: tuple[int, ...]) -> Any:
 
 
 def is_param(node: Any) -> bool:
-    return isinstance(node, Param)
+    return Param in type(node).__mro__  # `isinstance` is slow on equinox's abstract classes
 
 
 def path_name(path: tuple[Any, ...]) -> str:
@@ -80,28 +81,28 @@ def path_name(path: tuple[Any, ...]) -> str:
 
 
 def as_params(params: PyTree) -> PyTree:
-    """The tree with a `Param` for every number. Other leaves, such as activations, are kept.
+    """The tree with a `Param` for every number. Other leaves, such as activations, are kept."""
+    return _map_numbers(lambda number: number if is_param(number) else Param(number), params)
 
-    Integers count as numbers, except inside an equinox module, where they are sizes or indices.
-    """
 
-    def wrap(leaf: Any, integers: bool) -> Any:
-        if is_param(leaf) or not (eqx.is_array(leaf) or isinstance(leaf, numbers.Real)):
-            return leaf
-        dtype = leaf.dtype if eqx.is_array(leaf) else np.asarray(leaf).dtype
-        is_number = jnp.issubdtype(dtype, jnp.floating) or (
-            integers and jnp.issubdtype(dtype, jnp.integer)
-        )
-        return Param(leaf) if is_number else leaf
+def _map_numbers(convert: Callable[[Any], Any], params: PyTree, integers: bool = True) -> PyTree:
+    """Integers count as numbers, except inside an equinox module, where they are sizes or indices."""
 
-    def wrap_node(node: Any) -> Any:
+    def mapped(node: Any) -> Any:
+        if type(node) is float or is_param(node):
+            return convert(node)
         if isinstance(node, eqx.Module):
-            return jax.tree.map(lambda leaf: wrap(leaf, False), node, is_leaf=is_param)
-        return wrap(node, True)
+            return _map_numbers(convert, node, integers=False)
+        if not (eqx.is_array(node) or isinstance(node, numbers.Real)):
+            return node
+        dtype = node.dtype if eqx.is_array(node) else np.asarray(node).dtype
+        kinds = (jnp.floating, jnp.integer) if integers else (jnp.floating,)
+        return convert(node) if any(jnp.issubdtype(dtype, kind) for kind in kinds) else node
 
-    if hasattr(params, "to_dict"):  # a pandas Series
+    if integers and hasattr(params, "to_dict"):  # a pandas Series
         params = params.to_dict()
-    return jax.tree.map(wrap_node, params, is_leaf=lambda node: isinstance(node, eqx.Module))
+    stop = eqx.Module if integers else Param
+    return jax.tree.map(mapped, params, is_leaf=lambda node: stop in type(node).__mro__)
 
 
 def for_series_count(params: PyTree, count: int) -> PyTree:
@@ -135,5 +136,10 @@ def of_one_series(values: PyTree, flags: Sequence[bool], index: int = 0) -> PyTr
 
 def plain_values(params: PyTree) -> PyTree:
     """The tree as the model's functions see it."""
-    unwrap = lambda node: node.value if is_param(node) else node  # noqa: E731
-    return jax.tree.map(unwrap, as_params(params), is_leaf=is_param)
+
+    def plain(number: Any) -> Any:
+        if type(number) is float:
+            return np.float64(number)
+        return number.value if is_param(number) else real_array("value", number)[()]
+
+    return _map_numbers(plain, params)

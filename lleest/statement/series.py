@@ -160,6 +160,8 @@ def with_own_values(series: Series, values: PyTree, flags: Sequence[bool]) -> Se
 
 def distributed(series: Series, params: PyTree) -> tuple[Series, PyTree]:
     """The series with their own parameters, and plain values shaped as one series sees them."""
+    if not any(per_series_flags(params)):
+        return series, plain_values(params)
     tree = for_series_count(params, series.count)
     values, flags = plain_values(tree), per_series_flags(tree)
     return with_own_values(series, values, flags), of_one_series(values, flags)
@@ -173,7 +175,7 @@ def _from_data(model: Model, data: Data) -> Series:
     times = xp.asarray(data.times, dtype=float)
     return Series(
         times=times,
-        gaps=xp.diff(times, prepend=times[..., :1]),
+        gaps=times - xp.concatenate([times[..., :1], times[..., :-1]], -1),
         present=np.ones(times.shape, bool),
         values=data.values,
         inputs={name: data.inputs[name] for name in model.inputs},

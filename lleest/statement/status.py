@@ -3,12 +3,12 @@
 from enum import IntEnum
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.statement.tree import Tree
 
 
 class Cause(IntEnum):
@@ -107,7 +107,7 @@ def first_cause(*cases: tuple[Bool[Array, ""], Any]) -> Int[Array, ""]:
     return found
 
 
-class Status(eqx.Module):
+class Status(Tree):
     """How a computation ended. For a batch each field has a leading axis, and `status[i]` picks.
 
     Attributes:

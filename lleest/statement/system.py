@@ -102,13 +102,18 @@ class System:
         value = self._call("initial_cov")
         return value if value.ndim == 2 else jnp.broadcast_to(value, (self.states,))
 
+    def holding(self, params: Leaves, numbers: Leaves) -> Self:
+        system = object.__new__(type(self))  # `dataclasses.replace` is slow for every call to pay
+        vars(system).update(vars(self), params=params, numbers=numbers)
+        return system
+
     def as_stated(self) -> Self:
         return dataclasses.replace(self, stated=True)
 
     def with_params(self, changed: Mapping[int, Array]) -> Self:
         """With these leaves, in any shape of the right size, in place of its own."""
         shaped = {i: leaf.reshape(self.params[i].shape) for i, leaf in changed.items()}
-        return dataclasses.replace(self, params=self.params | shaped)
+        return self.holding(self.params | shaped, self.numbers)
 
     @property
     def too_large(self) -> str | None:

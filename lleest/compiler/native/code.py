@@ -127,6 +127,7 @@ class Code:
         self.module, self.width = module, module.width
         self.block, self.lines, self._count = "entry", [["entry:"]], 0
         self._known: dict[str, Value] = {}
+        self.runs: dict[str, Value] = {}  # the first of each vector of consecutive offsets
         self._constants: dict[Any, Value] = {}
 
     def __str__(self) -> str:

@@ -1,7 +1,6 @@
 """Calling a kernel on NumPy arrays, on all cores, in a way that Ctrl-C can stop."""
 
 import ctypes
-import math
 import time
 from collections.abc import Sequence
 
@@ -16,9 +15,9 @@ _WORTH_SHARING, _NOTICEABLE = 2e-4, 0.02
 
 def call(kernel: Kernel, arrays: Sequence[np.ndarray], grid: Sequence[int]) -> None:
     """`arrays` are the contiguous inputs, and then the outputs to fill."""
-    pointers = (ctypes.c_void_p * len(arrays))(*(array.ctypes.data for array in arrays))
+    pointers = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
     sides, control = (ctypes.c_int64 * len(grid))(*grid), (ctypes.c_int64 * 2)()
-    blocks = -(-math.prod(grid) // (kernel.layout.width * kernel.layout.bundle))
+    blocks = kernel.blocks(grid)
     expected = kernel.seconds_a_block * blocks
     threads = min(useful_threads(), blocks) if expected > _WORTH_SHARING else 1
     takes_part = expected < _NOTICEABLE
@@ -38,3 +37,10 @@ def call(kernel: Kernel, arrays: Sequence[np.ndarray], grid: Sequence[int]) -> N
     if failed:
         raise MemoryError("there is not enough memory for the filter's rows")
     kernel.seconds_a_block = (time.perf_counter() - began) * threads / max(blocks, 1)
+
+
+def _address(array: np.ndarray) -> int:
+    try:  # several times quicker, but only for arrays that are writable and not empty
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return int(array.ctypes.data)

@@ -16,18 +16,18 @@ from lleest.compiler.schedule import ALIASES, RESULTS, Schedule
 
 class Emitter:
     def __init__(
-        self, memory: Memory, schedule: Schedule, inputs: Mapping[Node, Buffer], varying: set[Node]
+        self, memory: Memory, schedule: Schedule, known: Mapping[Node, Any], varying: set[Node]
     ) -> None:
         self.code: Code = memory.code
         self.memory, self.schedule, self.varying = memory, schedule, varying
         self.instructions = Instructions(self.code)
-        self.values: dict[Node, Any] = dict(inputs)
+        self.values: dict[Node, Any] = dict(known)
         self.mask: Value | None = None
 
     def compute(self, region: Region, wanted: Iterable[Node], done: set[object]) -> None:
         for item in self.schedule.order(region, wanted, done):
             if isinstance(item, Loop):
-                self._loop(item)
+                self.loop(item)
             elif isinstance(item, Branch):
                 self._branch(item)
             elif item.op not in RESULTS and item.op not in ("param", "input"):
@@ -43,7 +43,7 @@ class Emitter:
             case "table":
                 return self.memory.table(node.value)
             case "pack":
-                buffer = self._allocate(node)
+                buffer = self.allocate(node)
                 for k, value in enumerate(operands):
                     buffer.store(self.memory.offset(k), value)
                 return buffer
@@ -54,7 +54,7 @@ class Emitter:
                 return self._lane_max(operands[0])
         return self.instructions.apply(node.op, node.dtype, *operands)
 
-    def _allocate(self, node: Node) -> Buffer:
+    def allocate(self, node: Node) -> Buffer:
         return self.memory.allocate(node.dtype, node.size, node in self.varying)
 
     def _fitted(self, source: Node, target: Node) -> Value:
@@ -77,7 +77,8 @@ class Emitter:
             f"call {flags}{self.code.type(x.dtype, False)} @{name}({x})", x.dtype, False
         )
 
-    def _loop(self, loop: Loop) -> None:
+    def loop(self, loop: Loop, ahead: Mapping[Node, Buffer] | None = None) -> None:
+        """`ahead` holds nodes of its body that are already known for every turn."""
         code, values, outer_mask = self.code, self.values, self.mask
         params, results = self.schedule.params[loop], self.schedule.results[loop]
         scalars = [node for node in params if node.size is None]
@@ -88,9 +89,9 @@ class Emitter:
         # A lane that has stopped holds its results, in the carried vector if there is one.
         held = {node.args[0] for node in exits if masked}
         shadowed = [node for node in scalars if node in held and node not in self.varying]
-        done: set[object] = set()
+        done: set[object] = set(ahead or ())
         for node in (*buffers, *stacks):
-            values[node] = self._allocate(node)
+            values[node] = self.allocate(node)
         for node in buffers:
             values[node].copy_from(values[node.args[0]])
 
@@ -102,9 +103,11 @@ class Emitter:
             if masked:
                 going = self.mask = self._masked(going)
             going = code.any(going)
-            return going & self._not_stopped() if _may_be_long(loop) else going
+            return going & self.not_stopped() if _may_be_long(loop) else going
 
         def body(carried: list[Value]) -> list[Value]:
+            for node, buffer in (ahead or {}).items():
+                values[node] = buffer.load(values[loop.index], in_range=True)
             wanted = [node.args[1] for node in params] + [x for node in stacks for x in node.args]
             self.compute(loop.body, wanted, done)
             for node in stacks:
@@ -127,7 +130,7 @@ class Emitter:
         for node in exits:
             values[node] = ends[node.args[0]] if node.size is None else values[node.args[0]]
 
-    def _not_stopped(self) -> Value:
+    def not_stopped(self) -> Value:
         text = "load atomic i64,ptr %stop monotonic,align 8"
         return self.code.define(text, INT, False, pure=False).equals(0)
 
@@ -136,7 +139,7 @@ class Emitter:
         merges, predicate = self.schedule.results[branch], values[branch.predicate]
         scalars = [node for node in merges if node.size is None]
         buffers = [node for node in merges if node.size is not None]
-        values.update((node, self._allocate(node)) for node in buffers)
+        values.update((node, self.allocate(node)) for node in buffers)
 
         def arm(k: int, mask: Value | None) -> list[Value]:
             self.mask = mask

@@ -20,8 +20,8 @@ class Processor(NamedTuple):
 
     @property
     def doubles_in_a_vector(self) -> int:
-        features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        features = self.features + ","
+        return 8 if "+avx512f," in features else 4 if "+avx," in features else 2
 
 
 @functools.cache
@@ -58,7 +58,7 @@ def obstacle() -> str | None:
     except OSError:
         return "this machine forbids generated code"
     process = ctypes.CDLL(None)
-    for name in (*C_FUNCTIONS, "malloc", "free"):
+    for name in (*C_FUNCTIONS, "malloc", "free", "sched_yield", "usleep"):
         if not hasattr(process, name):
             return f"the C library's {name} cannot be found"
         llvm.add_symbol(name, ctypes.cast(getattr(process, name), ctypes.c_void_p).value)

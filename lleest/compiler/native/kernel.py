@@ -9,6 +9,7 @@ or until `stop` is set. It returns 0, or 1 if it could not get its memory.
 
 import ctypes
 import hashlib
+import math
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from lleest.compiler.native import host
 from lleest.compiler.native.code import INT, Code, Module, Value
 from lleest.compiler.native.emitter import Emitter
 from lleest.compiler.native.memory import Memory
+from lleest.compiler.native.turns import SingleLaneEmitter
 from lleest.compiler.schedule import Schedule
 
 Axes = tuple[int, ...]  # the axes of the grid along which an argument varies
@@ -78,7 +80,7 @@ def kernel_text(
     schedule: Schedule, seeds: Sequence[int], layout: Layout, target: host.Processor
 ) -> str:
     """The inputs at `seeds` have tangents, so it pays to spread them over the lanes at once."""
-    module = Module(layout.width)
+    module = Module(layout.width if layout.width > 1 else target.doubles_in_a_vector)
     code = Code(module)
     memory = Memory(code)
     inputs = [node for node in schedule.nodes if node.op == "input"]
@@ -108,7 +110,8 @@ def kernel_text(
             )
             for node in inputs
         }
-        emitter = Emitter(memory, schedule, buffers, varying)
+        kind = Emitter if layout.width > 1 else SingleLaneEmitter
+        emitter = kind(memory, schedule, buffers, varying)
         emitter.compute(schedule.buffers[0].region, schedule.buffers, set())
         for position, parts in enumerate(schedule.outputs, len(layout.axes)):
             output = memory.argument(position, parts[0].dtype, _size(parts), lanes)
@@ -157,3 +160,6 @@ class Kernel:
         self.address = self._code.address("kernel")
         self.function = _SIGNATURE(self.address)
         jax.monitoring.record_event_duration_secs(_COMPILED, time.perf_counter() - began)
+
+    def blocks(self, grid: Sequence[int]) -> int:
+        return -(-math.prod(grid) // (self.layout.width * self.layout.bundle))

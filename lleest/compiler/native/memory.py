@@ -40,6 +40,10 @@ class Buffer:
             return code.constant(0, self.dtype)
         if not in_range:
             offset = code.intrinsic("umin", offset, self.size - 1)
+        if (first := code.runs.get(offset.name)) is not None and not self.wide:
+            place = self._address(self.pointers[0], first, False)
+            text = f"load {code.type(self._stored, True)},{place}"
+            return converted(code.define(text, self._stored, True, pure=False), self.dtype)
         if not offset.wide and len(self.pointers) == 1:
             return converted(self._read(self.pointers[0], offset, self.wide), self.dtype)
         lanes = []
@@ -51,9 +55,15 @@ class Buffer:
 
     def store(self, offset: Value, value: Value) -> None:
         value = converted(self.code.widened(value, self.wide), self._stored)
-        for k, pointer in enumerate(self.pointers):
-            part = value if self.wide else value.lane(k)
-            self.code.emit(f"store {part},{self._address(pointer, offset, self.wide)}")
+        if (first := self.code.runs.get(offset.name)) is not None:
+            place = self._address(self.pointers[0], first, False)
+            return self.code.emit(f"store {self.code.widened(value)},{place}")
+        for k in range(self.code.width if offset.wide else len(self.pointers)):
+            part, pointer = (
+                value if self.wide else value.lane(k),
+                self.pointers[k % len(self.pointers)],
+            )
+            self.code.emit(f"store {part},{self._address(pointer, offset.lane(k), self.wide)}")
 
     def copy_from(self, source: "Buffer", mask: Value | None = None, start: int = 0) -> None:
         def copy(offset: Value) -> None:
