@@ -1,4 +1,5 @@
 import contextlib
+import signal
 
 import jax
 import pytest
@@ -40,3 +41,24 @@ def compilations():
             jax.monitoring.unregister_event_duration_listener(listen)
 
     return record
+
+
+@pytest.fixture
+def without_native(monkeypatch):
+    """A context manager inside which everything takes the JAX path."""
+
+    @contextlib.contextmanager
+    def switched_off():
+        with monkeypatch.context() as patch:
+            patch.setenv("LLEEST_NATIVE", "0")
+            yield
+
+    return switched_off
+
+
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)

@@ -19,7 +19,7 @@ _COUNT = ir.IntType(64)
 
 
 def _formulas(shape: Shape) -> list[casadi.Function]:
-    """A step and an update, from (state, parameters, values) with their slopes to the next state."""
+    """A step and an update, from (state, parameters, values) to the state, with their slopes."""
     d = len(shape.start)
     mean, cov = casadi.SX.sym("mean", d), casadi.SX.sym("cov", casadi.Sparsity.lower(d))
     total, p = casadi.SX.sym("total"), casadi.SX.sym("p", len(shape.params))

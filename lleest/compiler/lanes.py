@@ -94,7 +94,9 @@ class Call:
         return self._operands, self._program, self._axes, self._lanes
 
     def _differentiated(self) -> tuple[Any, ...]:
-        operands, *others = primitive.with_directions(*self._plain()[:3], moving=(0,))
+        operands, *others = primitive.with_directions(
+            self._operands, self._program, self._axes, (0,)
+        )
         return operands, *others, self._lanes * len(operands[-1])
 
     def _run(self, operands: Sequence[Any], program: Any, axes: Any, lanes: int) -> list[Any]:

@@ -161,7 +161,8 @@ def _jvp(
             own = [side if axis in axes[i] else 1 for axis, side in enumerate(grid)]
             spread = tangents[i].reshape(*own, sizes[i], *[1] * (jacobian.ndim - len(grid) - 1))
             block = jax.lax.slice_in_dim(jacobian, start, start + sizes[i], axis=len(grid))
-            terms, start = [*terms, (block * spread).sum(len(grid))], start + sizes[i]
+            terms.append((block * spread).sum(len(grid)))
+            start += sizes[i]
         return functools.reduce(jnp.add, terms)
 
     pushed = map(applied, jacobians)

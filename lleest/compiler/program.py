@@ -91,7 +91,7 @@ class Program(abc.ABC):
         lanes, vector = lanes or math.prod(grid), host.processor().doubles_in_a_vector
         width = vector if lanes > 1 else 1
         layout = Layout(len(grid), axes, width, self.bundle(grid, lanes // vector))
-        return self.remembered(layout, functools.partial(self._compiled, layout))  # type: ignore[no-any-return]
+        return self.remembered(layout, functools.partial(self._compiled, layout))
 
     def _compiled(self, layout: Layout) -> Kernel | None:
         try:

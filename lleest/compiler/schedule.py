@@ -68,7 +68,7 @@ class Schedule:
         return reachable(sources, users)
 
     def independent_terms(self, loop: Loop) -> dict[Node, Node] | None:
-        """What each turn of a counted loop adds to each total, if no turn needs another's result."""
+        """What each turn of a counted loop adds to each total, if the turns are independent."""
         totals = [node for node in self.params[loop] if node is not loop.index]
         if not all(node.args[1].op in TOTALS and node in node.args[1].args for node in totals):
             return None

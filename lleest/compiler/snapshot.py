@@ -188,4 +188,4 @@ def while_unchanged(watched: Sequence[Any], key: Hashable, make: Callable[[], Re
     slot = _slot(key, state)
     if not slot:
         slot.append(make())
-    return slot[0]  # type: ignore[no-any-return]
+    return slot[0]

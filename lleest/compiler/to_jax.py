@@ -18,7 +18,13 @@ from lleest.compiler.operations import OPERATIONS
 from lleest.compiler.schedule import ALIASES, RESULTS, Schedule, operands
 from lleest.compiler.target import lane_max
 
-_TOTALS = {"add": jnp.sum, "max": jnp.max, "min": jnp.min, "or": jnp.any, "and": jnp.all}
+_TOTALS: dict[str, Any] = {
+    "add": jnp.sum,
+    "max": jnp.max,
+    "min": jnp.min,
+    "or": jnp.any,
+    "and": jnp.all,
+}
 
 
 def evaluate(schedule: Schedule, inputs: Sequence[Array]) -> list[Array]:
@@ -51,6 +57,8 @@ class _Evaluator:
                 return jnp.ravel(self.inputs[node.value])
             case "pack":
                 return jnp.stack(values)
+            case "load" if node.args[1].op == "const":
+                return values[0][min(max(int(values[1]), 0), len(values[0]) - 1)]
             case "load":
                 return lax.dynamic_index_in_dim(
                     *values, keepdims=False, allow_negative_indices=False

@@ -42,7 +42,7 @@ def _on_devices(
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec("lanes"), check_vma=False
     )
-    return sharded(arrays)  # type: ignore[no-any-return]
+    return sharded(arrays)
 
 
 def over_hosts(count: int, work: Callable[[np.ndarray], Any]) -> Any:

@@ -74,7 +74,7 @@ class _Rows(NamedTuple):
 
 def evaluate_chunk(chunk: Chunk) -> Evaluation:
     if chunk.request.reverse:
-        return chunk.call().result()  # type: ignore[no-any-return]
+        return chunk.call().result()
     rows, changes = chunk.call().with_tangents()
     # These few products take NumPy less time than a second kernel takes to call.
     summed = _summed if isinstance(rows.cost, np.ndarray) else compiled(_summed)
@@ -128,7 +128,7 @@ def _summed(rows: _Rows, changes: _Rows, student_t: float | None) -> Evaluation:
 def prior_terms(log_prior: Traced, theta: Float[AnyArray, "k p"]) -> tuple[AnyArray, ...]:
     """The priors' part of the cost, of its gradient, and of the curvature that guides steps."""
     many = "there are many parameters" if theta.shape[1] > _MAX_SCALAR_PRIORS else None
-    return Call(_prior_terms, log_prior, Across(theta), too_large=many).result()  # type: ignore[no-any-return]
+    return Call(_prior_terms, log_prior, Across(theta), too_large=many).result()
 
 
 def _prior_terms(log_prior: Traced, theta: Float[Array, " p"]) -> tuple[Array, Array, Array]:

@@ -88,7 +88,7 @@ class Layout(Tree):
             except IndexError as error:
                 raise ValueError(f"prior: {error}") from None
 
-        return for_params(self.template, self.priors, (Layout, self.free), traced)  # type: ignore[no-any-return]
+        return for_params(self.template, self.priors, (Layout, self.free), traced)
 
 
 class FreeParameters(NamedTuple):

@@ -52,7 +52,7 @@ class Optimizer:
 
 
 class Solution(NamedTuple):
-    """The outcome is in `verdict.evaluation.status`. The inverses are NaN unless it is a success."""
+    """The outcome is `verdict.evaluation.status`. The inverses are NaN unless it is a success."""
 
     theta: Points
     iterations: Int[np.ndarray, " k"]

@@ -134,10 +134,8 @@ class Objective:
         series, pooled, method = self.members.ravel(), self.members.shape[1], self.compiled_method
         free = tuple(i for i, flag in enumerate(self.parameters.local.free) if flag)
         request = Request(free, reverse, self.usual_lanes)
-        theta, anchor = (
-            x if x is None else self.parameters.local_points(x, pooled)
-            for x in (theta, self.anchor)
-        )
+        theta = self.parameters.local_points(theta, pooled)
+        anchor = None if self.anchor is None else self.parameters.local_points(self.anchor, pooled)
 
         def chunk(index: np.ndarray) -> Chunk:
             points = Across(theta[index]), None if anchor is None else Across(anchor[index])

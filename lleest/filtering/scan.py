@@ -42,7 +42,7 @@ class _Filter:
             )
             return (moments, guided and guided[1:]), found
 
-        return scan(step, (start, pilot and pilot[1:]), rows)  # type: ignore[no-any-return]
+        return scan(step, (start, pilot and pilot[1:]), rows)
 
     def _step(
         self, row: _Row, moments: Moments, pilot: Pilot | None
@@ -81,7 +81,7 @@ def run_filter(
     guide: System | None = None,
     smoother: Smoother | None = None,
 ) -> tuple[Innovations, Any]:
-    """The innovations and, with `record`, a `Record` of every row, smoothed if a `smoother` is given.
+    """The innovations and, with `record`, a `Record` of every row, which a `smoother` adds to.
 
     An adaptive method chooses its steps on the `guide`: by default the system itself.
     """

@@ -114,7 +114,7 @@ def draw(
         _Choices(scheme, jax.random.key_impl(key)),
     )
     args = system, series.across(), grid, choices, jax.random.key_data(key), Across(numbers)
-    return Call(_path, *args, too_large=system.too_large).result()  # type: ignore[no-any-return]
+    return Call(_path, *args, too_large=system.too_large).result()
 
 
 def _path(

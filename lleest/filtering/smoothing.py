@@ -75,6 +75,8 @@ def smooth(
     return jax.tree.map(lambda x: np.asarray(x)[index] if x.ndim > data.is_batch else x, result)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Paired(System):
     """The state beside a copy that stands still, so that a method yields their covariance."""
 
@@ -93,8 +95,7 @@ def _joint_cov(system: System, method: Method, gap: Gap, start: Moments) -> Arra
             lambda x: method.predict(system, gap, Moments(x, cov)).moments, mean
         )
         return jnp.block([[end.cov, slopes.mean @ cov], [cov @ slopes.mean.T, cov]])
-    fields = {field.name: getattr(system, field.name) for field in dataclasses.fields(system)}
-    paired = _Paired(**fields | {"states": 2 * system.states})
+    paired = dataclasses.replace(_Paired(**vars(system)), states=2 * system.states)
     return method.predict(
         paired, gap, Moments(jnp.tile(mean, 2), jnp.tile(cov, (2, 2)))
     ).moments.cov
@@ -135,7 +136,7 @@ def _signal(system: System, series: Series, method: Method, states: Moments) -> 
         measurement = method.measure(system, *fields)
         return Moments(measurement.expected, measurement.signal_cov(fields[2].cov))
 
-    return for_each(row, (series.times, series.inputs, states))  # type: ignore[no-any-return]
+    return for_each(row, (series.times, series.inputs, states))
 
 
 @traceable
@@ -178,4 +179,4 @@ def _backward_pass(system: System, series: Series, method: Method, record: Recor
     later = rows((gaps_of(series), record.predicted), slice(1, None))
     fields, last = (*later, rows(record.filtered, slice(-1))), rows(record.filtered, -1)
     _, earlier = jax.lax.scan(back, last, fields, reverse=True)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)

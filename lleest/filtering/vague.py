@@ -47,7 +47,7 @@ def with_vague_start(
 
     prior = _Offset(jnp.zeros(d), jnp.eye(d))
     errors, variances, offsets = scan(row, prior, (errors, passes.variances[:, 0], slopes))
-    record = passes.record and _with_offsets(passes.record, *offsets, smoother=smoother)
+    record = passes.record and _with_offsets(passes.record, smoother, *offsets)
     return Pass(errors, variances, passes.causes[:, 0], record)
 
 
@@ -61,11 +61,14 @@ def _regress(known: _Offset, channel: tuple[Array, Array, Array]) -> tuple[_Offs
 
 
 def _with_offsets(
-    passes: Record, before: _Offset, after: _Offset, smoother: Smoother | None
+    passes: Record, smoother: Smoother | None, before: _Offset, after: _Offset
 ) -> Record:
     """The second axis of `passes` runs over the passes, which differ only in their means."""
-    shared = (Moments(moments.mean, moments.cov[:, 0]) for moments in passes[:3])  # type: ignore[union-attr]
-    record = Record(*shared, passes.accepted_steps[:, 0], passes.failed_steps[:, 0])  # type: ignore[arg-type,misc]
+    record = jax.tree.map(lambda field: field[:, 0], passes)._replace(
+        predicted=_sharing_cov(passes.predicted),
+        filtered=_sharing_cov(passes.filtered),
+        observations=_sharing_cov(passes.observations),
+    )
     final = jax.tree.map(lambda field: jnp.broadcast_to(field[-1], field.shape), after)
     return record._replace(
         predicted=_offset(record.predicted, before),
@@ -75,6 +78,10 @@ def _with_offsets(
     )
 
 
+def _sharing_cov(passes: Moments) -> Moments:
+    return Moments(passes.mean, passes.cov[:, 0])
+
+
 def _offset(passes: Moments, known: _Offset) -> Moments:
     def row(fields: tuple[Moments, _Offset]) -> Moments:
         (means, cov), (offset, root) = fields
@@ -82,7 +89,7 @@ def _offset(passes: Moments, known: _Offset) -> Moments:
         spread = slopes @ root
         return Moments(means[0] + slopes @ offset, cov + symmetrized(spread @ spread.T))
 
-    return for_each(row, (passes, known))  # type: ignore[no-any-return]
+    return for_each(row, (passes, known))
 
 
 def noting_lost_digits(result: Pass, values: Float[Array, "M r"]) -> Pass:

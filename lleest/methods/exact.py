@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
 from lleest.compiler.traced import Traced, trace
@@ -58,7 +57,7 @@ class Exact(Method):
         def traced() -> Exact:
             t, x, u = variables(d, series.inputs)
             try:
-                return Exact(trace(checked, system.params, t, t, Moments(x, np.outer(x, x)), u))
+                return Exact(trace(checked, system.params, t, t, Moments(x, x[:, None] * x), u))
             except IndexError as error:
                 raise ValueError(f"moments: {error}") from None
 

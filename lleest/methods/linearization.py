@@ -1,5 +1,6 @@
 """The linear SDE that stands in for the model during one LL step."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -33,10 +34,11 @@ class Linearization(NamedTuple):
     def scaled(self, h: Any) -> "Linearization":
         """The same SDE with time measured in units of `h`."""
         root = jnp.sqrt(h)
-        factors = h, h, h * h, root, root, h * root, None
-        return Linearization(
-            *(x if x is None or w is None else x * w for x, w in zip(self, factors, strict=True))
-        )
+        factors = h, h, h * h, root, root, h * root
+        fields: list[Any] = [
+            None if x is None else x * w for x, w in zip(self, factors, strict=False)
+        ]
+        return Linearization(*[*fields, self.reach])
 
     def moved(self, shift: Array, elapsed: Any) -> "Linearization":
         """The same SDE, centred `shift` away in state and `elapsed` later."""
@@ -125,7 +127,9 @@ def linearize(system: System, gap: Gap, offset: Any, mean: Array, order: int) ->
     if order == 2 and not system.linear and system.noises > 0:
         second = jax.vmap(lambda v: jax.jvp(lambda x: along(x, v), (mean,), (v,))[1])
         trends.append([term.sum(0) / 2 for term in second(system.diffusion(t, mean, u).T)])
-    a, b = (sum(terms) for terms in zip(*trends, strict=True)) if trends else (None, None)
+    a, b = (
+        (reduce(jnp.add, terms) for terms in zip(*trends, strict=True)) if trends else (None, None)
+    )
     return Linearization(f, A, a, g, B if system.multiplicative else None, b, reach)
 
 

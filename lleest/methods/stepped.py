@@ -76,17 +76,19 @@ class SteppedMethod(Method):
         return self._with_held_steps(np.asarray(self.steps)) if varies else self
 
     def _with_held_steps(self, steps: Any) -> Self:
-        return jax.tree.map(lambda leaf: steps if leaf is self.steps else leaf, self)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: steps if leaf is self.steps else leaf, self)
 
     def needs_typical_gap(self, system: System) -> bool:
         return self.per != "gap" or (self.automatic and not self.is_exact_for(system.linear))
 
     def steps_in(self, system: System, gap: Gap) -> Steps:
+        steps: Any
         if self.step_size is not None:
             # The slack forgives rounding in the times.
             slack = max(1e-6, 100 * float(jnp.finfo(gap.length.dtype).eps))
             steps = jnp.maximum(jnp.ceil(frozen(gap.length) / self.step_size * (1 - slack)), 1)
         elif self.needs_typical_gap(system):
+            assert gap.typical_gaps is not None
             steps = (self.default_steps if self.automatic else self.steps) * gap.typical_gaps
         else:
             steps = 1 if self.automatic else self.steps

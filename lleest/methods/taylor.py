@@ -83,7 +83,7 @@ def series(sde: Linearization, cov: Matrix, speed: Scalar) -> tuple[Float[Array,
     """(D, V) by Horner's rule."""
     lifted, states = Lifted.of(sde), len(sde.f)
     origin = lifted.origin()
-    start = origin, lifted.drivers(origin), cov
+    start: tuple[Array, ...] = origin, lifted.drivers(origin), cov
 
     def horner(partial: tuple[Array, ...], order: Scalar) -> tuple[Array, ...]:
         rates, weight = (lifted.flow @ partial[0], *lifted.rates(*partial[1:])), 1 / order

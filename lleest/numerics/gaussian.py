@@ -30,7 +30,7 @@ _REACH = 0.5
 def with_jacobian(function: Callable[[Vector], Any], x: Vector) -> tuple[Any, Any]:
     """The value, and its derivatives along a last axis."""
 
-    def along(direction: Vector) -> tuple[Any, Any]:
+    def along(direction: Any) -> tuple[Any, Any]:
         return jax.jvp(function, (x,), (direction,))
 
     return jax.vmap(along, out_axes=(None, -1))(np.eye(len(x), dtype=x.dtype))

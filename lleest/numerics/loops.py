@@ -51,7 +51,7 @@ def repeat(count: Int[Array, ""] | int, body: Callable[[Any, State], State], sta
         return body(*start)
     saving = jax.checkpoint if target().reverse else lambda function: function
     step = saving(lambda carry, _: (turn(carry), None))
-    return saving(lambda start: lax.scan(step, start, length=count)[0][1])(start)  # type: ignore[no-any-return]
+    return saving(lambda start: lax.scan(step, start, length=count)[0][1])(start)
 
 
 def while_loop(

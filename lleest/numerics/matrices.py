@@ -49,7 +49,10 @@ def _by_rotations(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
         reach = gap + jnp.where(gap < 0, -1, 1) * jnp.sqrt(gap**2 + coupling**2)
         tangent = jnp.where(reach == 0, 0, coupling / reach)
         cosine = jax.lax.rsqrt(1 + tangent**2)
-        own, other = jnp.repeat(cosine, 2), jnp.outer(tangent * cosine, np.array([-1, 1])).ravel()
+        own, other = (
+            jnp.repeat(cosine, 2),
+            jnp.outer(tangent * cosine, jnp.array([-1.0, 1.0])).ravel(),
+        )
 
         def rotated(columns: Matrix) -> Matrix:
             return (columns * own + columns[:, partner] * other)[:, dealt]

@@ -38,7 +38,7 @@ def to_numpy(tree: Result) -> Result:
         array = np.array(leaf) if isinstance(leaf, jax.Array) else leaf
         return array[()] if isinstance(array, np.ndarray) and not array.ndim else array
 
-    return jax.tree.map(converted, tree)  # type: ignore[no-any-return]
+    return jax.tree.map(converted, tree)
 
 
 @contextlib.contextmanager

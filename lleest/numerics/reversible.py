@@ -29,7 +29,7 @@ def reversible_loop(
         return [jnp.asarray(after, before.dtype) for after, before in zip(new, old, strict=True)]
 
     test, step = (eqx.filter_closure_convert(f, leaves) for f in (flat_test, flat_body))
-    return jax.tree.unflatten(structure, _reversible((step, leaves), test))  # type: ignore[no-any-return]
+    return jax.tree.unflatten(structure, _reversible((step, leaves), test))
 
 
 @eqx.filter_custom_vjp

@@ -86,7 +86,7 @@ def as_params(params: PyTree) -> PyTree:
 
 
 def _map_numbers(convert: Callable[[Any], Any], params: PyTree, integers: bool = True) -> PyTree:
-    """Integers count as numbers, except inside an equinox module, where they are sizes or indices."""
+    """Integers count as numbers, except in an equinox module, where they are sizes or indices."""
 
     def mapped(node: Any) -> Any:
         if type(node) is float or is_param(node):

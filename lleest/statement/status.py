@@ -99,7 +99,7 @@ _EXPLANATIONS = {
 }
 
 
-def first_cause(*cases: tuple[Bool[Array, ""], Any]) -> Int[Array, ""]:
+def first_cause(*cases: tuple[Bool[Array, ""] | bool, Any]) -> Int[Array, ""]:
     """The cause of the first case that holds, or 0."""
     found = jnp.zeros((), jnp.int32)
     for holds, cause in reversed(cases):

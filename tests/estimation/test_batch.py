@@ -71,14 +71,6 @@ def test_chunks_narrow_as_series_grow():
     assert width(10**6) == 1
 
 
-@pytest.fixture
-def interruptible():
-    """A process started in the background inherits an ignored SIGINT."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_ctrl_c_stops_a_batch_within_a_few_chunks(monkeypatch, interruptible):
     calls, evaluate = itertools.count(), objective.evaluate_chunk
 

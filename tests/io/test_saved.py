@@ -1,10 +1,12 @@
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -156,3 +158,41 @@ def test_a_killed_batch_resumes_and_refuses_other_work(tmp_path, monkeypatch):
     for other in ({"seed": 1}, {"optimizer": "scoring"}, {"method": LL(2)}, {"model": changed}):
         with pytest.raises(ValueError, match="other data or settings"):
             checkpointed(tmp_path, **other)
+
+
+def with_prior(folder, spread, **options):
+    start = OU_START | {"rate": Param(2.0, lower=0, prior=lambda k: -(((k - 2) / spread) ** 2))}
+    series = [ou_data(40, seed) for seed in range(3)]
+    return lleest.fit_batch(OU, series, start, checkpoint=folder, **options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_a_checkpoint_of_version_1_resumes_and_another_prior_leaves_it_as_it_is(
+    tmp_path, monkeypatch
+):
+    folder = shutil.copytree(Path(__file__).with_name("checkpoint_version_1"), tmp_path / "folder")
+    before, fresh = contents(folder), with_prior(None, 3.0)
+    with pytest.raises(ValueError, match=r"other data or settings \(a prior differs"):
+        with_prior(folder, 0.1)  # it agrees with the first at the start, in value and slope
+    monkeypatch.setattr(fitting, "_fit_block", lambda *args: pytest.fail("it fitted again"))
+    resumed = with_prior(folder, 3.0)
+    np.testing.assert_allclose(resumed.params["rate"], fresh.params["rate"], rtol=1e-7)
+    assert contents(folder) == before
+
+
+@pytest.mark.parametrize("method", [None, AdaptiveLL(1e-3)], ids=["refined", "adaptive"])
+def test_a_model_that_differs_only_away_from_the_start_is_refused(method, tmp_path):
+    def fit(bend):
+        def drift(t, x, p):
+            return -(p + bend * (p - 1) ** 2) * jnp.tanh(x)
+
+        model = Model(drift, lambda t, x, p: jnp.ones(1), None, 0.2, [0.0])
+        series = [ou_data(20, seed) for seed in range(2)]
+        return lleest.fit_batch(model, series, 1.0, method=method, starts=1, checkpoint=tmp_path)
+
+    assert_whole(fit(0.0), fit(0.0))
+    with pytest.raises(ValueError, match="the model differs"):
+        fit(0.3)

@@ -3,6 +3,7 @@
 import ctypes
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future
 
 import numpy as np
 
@@ -25,7 +26,8 @@ def call(kernel: Kernel, arrays: Sequence[np.ndarray], grid: Sequence[int]) -> N
     def work(keep_alive: object = arrays) -> int:
         return int(kernel.function(pointers, sides, control))
 
-    began, helpers = time.perf_counter(), []
+    began = time.perf_counter()
+    helpers: list[Future[int]] = []
     try:
         helpers += (pool().submit(work) for _ in range(threads - takes_part))
         failed = work() if takes_part else 0

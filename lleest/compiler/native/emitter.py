@@ -120,7 +120,7 @@ class Emitter:
                 new = values[node.args[1]]
                 holds = node in held and (old.wide or k >= len(scalars))
                 following.append(code.select(self.mask, new, old) if holds else new)  # type: ignore[arg-type]
-            return following + [self.mask] * masked  # type: ignore[operator]
+            return following + [self.mask] * masked
 
         start = [self._fitted(node.args[0], node) for node in scalars]
         start += [code.widened(values[node.args[0]]) for node in shadowed]

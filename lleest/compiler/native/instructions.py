@@ -73,9 +73,8 @@ class Instructions:
         if name not in module.definitions:
             code = Code(module)
             result = function(Value(code, "%x", FLOAT, x.wide, code.lines[0]))
-            module.definitions[name] = (
-                f"define internal {x.type} @{name}({x.type} %x) nounwind {{\n{code}\nret {result}\n}}"
-            )
+            heading = f"define internal {x.type} @{name}({x.type} %x) nounwind"
+            module.definitions[name] = f"{heading} {{\n{code}\nret {result}\n}}"
         return self.code.call(name, FLOAT, x.wide, x)
 
 

@@ -123,5 +123,5 @@ def _wave(name: str, quarters: int) -> Callable[[Value], Value]:
     return wave
 
 
-FUNCTIONS = {f.__name__: f for f in (exp, expm1, log, log1p, tanh, logistic)}
-FUNCTIONS |= {"sin": _wave("sin", 0), "cos": _wave("cos", 1)}
+FUNCTIONS: dict[str, Callable[[Value], Value]] = {"sin": _wave("sin", 0), "cos": _wave("cos", 1)}
+FUNCTIONS.update({f.__name__: f for f in (exp, expm1, log, log1p, tanh, logistic)})

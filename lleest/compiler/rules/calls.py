@@ -110,7 +110,8 @@ def _scan(interpreter: Interpreter, equation: JaxprEqn, *operands: Array) -> lis
             blocks.append(block)
         outputs = [stacked(column, 0) for column in zip(*blocks, strict=True)]
     else:
-        packing, latest = _carrying(start), []
+        packing = _carrying(start)
+        latest: list[Array] = []
 
         def body(loop: Loop, parts: list[Node]) -> list[Node]:
             state, block = turn(loop.index, packing.unflatten(graph, parts))

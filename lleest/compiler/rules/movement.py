@@ -42,9 +42,15 @@ def read_within(
             inside.append((position >= 0) & (position <= last) & (position % step == 0))
             index[axis] = np.clip(position, 0, last) // step
     result = array.at(index)
-    for flags in inside if otherwise is not None else ():
-        choose = each if flags.dtype == object else lambda _, *parts: np.where(*parts)
-        result = choose(graph.select, flags, result, otherwise)
+    if otherwise is None:
+        return result
+    for flags in inside:
+        known = flags.dtype != object
+        result = (
+            np.where(flags, result, otherwise)
+            if known
+            else each(graph.select, flags, result, otherwise)
+        )
     return result
 
 

@@ -1,0 +1,105 @@
+"""What a GPU gets, read from the module that is lowered for CUDA."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lleest
+from lleest import LL, Data, Model, MomentODE, MonteCarlo, examples
+from lleest.compiler import lanes, primitive
+from lleest.compiler.program import Program
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+EXAMPLE, ROWS = examples.van_der_pol_input, 5
+BATCH = Data(np.arange(ROWS) ** 1.2 / 2, np.random.default_rng(0).normal(1, 0.3, (3, ROWS, 1)))
+LARGE = Model(
+    lambda t, x, p: p * jnp.roll(x, 1) * x - x,
+    lambda t, x, p: jnp.ones(14),
+    lambda t, x, p: x[0],
+    0.1,
+    np.ones(14),
+)
+
+
+def lowered(model, params, method):
+    total = jax.grad(lambda p: lleest.loglik(model, BATCH, p, method=method).sum())
+    return jax.jit(total).trace(params).lower(lowering_platforms=("cuda",))
+
+
+def waits(module):
+    """How often the host is asked on the cheapest path; infinity at a loop of unknown length."""
+    functions = {op.name.value: op for op in module.body.operations if hasattr(op, "entry_block")}
+
+    def within(region):
+        return sum(of(op.operation) for op in region.blocks[0].operations)
+
+    def of(op):
+        if op.name == "func.call":
+            return within(functions[op.attributes["callee"].value].body)
+        if op.name == "stablehlo.case":
+            return (len(op.regions) > 1) + min(map(within, op.regions))
+        if op.name != "stablehlo.while":
+            return 0
+        test = list(op.regions[0].blocks[0].operations)
+        if [x.operation.name[10:] for x in test] != ["constant", "compare", "return"]:
+            return np.inf
+        return int(re.search(r"dense<(\d+)>", str(test[0]))[1]) * within(op.regions[1])
+
+    return within(functions["main"].body)
+
+
+@pytest.mark.parametrize(
+    ("example", "method", "each_row"),
+    [
+        (EXAMPLE, MomentODE("linear", 8), 0),
+        (EXAMPLE, MomentODE("gaussian", 8), 0),
+        (EXAMPLE, MonteCarlo(16, 8), 0),
+        (examples.additive, examples.additive.exact, 0),
+        (examples.ornstein_uhlenbeck, LL(), 0),
+        (EXAMPLE, LL(8), 8),
+        (EXAMPLE, MomentODE("linear", step_size=0.1), np.inf),
+    ],
+    ids=lambda x: repr(x) if isinstance(x, lleest.methods.base.Method) else "",
+)
+def test_waits_for_the_host_and_the_scalar_form(example, method, each_row):
+    program = lowered(example.model, example.params, method)
+    assert waits(program.compiler_ir()) == each_row * ROWS
+    assert not re.search("dot_general|custom_call", program.as_text())
+
+
+@pytest.mark.parametrize("size", [1, 20], ids=["forward", "reverse"])
+def test_a_large_model_keeps_its_products_in_full_precision(size):
+    model = Model(
+        lambda t, x, p: LARGE.drift(t, x, p.mean()),
+        *(LARGE.diffusion, LARGE.observe, 0.1, np.ones(14)),
+    )
+    program = lowered(model, np.full(size, 0.5), MomentODE("linear", 4))
+    products = re.findall(r"stablehlo.dot_general.*", program.as_text())
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+    assert waits(program.compiler_ir()) == 0
+
+
+@pytest.mark.parametrize("method", [LL(2), MomentODE("gaussian", 8), MonteCarlo(80, 8)], ids=repr)
+def test_the_accelerators_form_gives_the_same_numbers(method, monkeypatch):
+    def results():
+        paths = lleest.simulate(
+            EXAMPLE.model, BATCH.times, EXAMPLE.params, key=0, count=2, steps=4, scheme="euler"
+        )
+        values = functools.partial(lleest.loglik, EXAMPLE.model, BATCH, method=method)
+        return paths.values, jax.jvp(lambda s: values({"alpha": 0.5, "sigma": s}), (0.7,), (1.0,))
+
+    expected, real = results(), primitive._lower_in_jax
+    lanes._program.cache_clear()
+    monkeypatch.setattr(primitive, "on_cpu", lambda: False)
+    monkeypatch.setattr(Program, "kernel", lambda *args: None)
+    monkeypatch.setattr(primitive, "_lower_in_jax", lambda _, *args, **kw: real(True, *args, **kw))
+    found = results()
+    lanes._program.cache_clear()
+    assert np.isfinite(expected[1]).all()
+    jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-10), found, expected)

@@ -1,0 +1,126 @@
+"""No result outlives a change to what a function reads."""
+
+import dataclasses
+import functools
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import lleest
+from lleest import Data, Exact, Model, Param
+
+DATA = Data([0, 1], [np.nan, 0.4])
+RATE = 1.0
+
+
+@dataclasses.dataclass
+class Drift:
+    rate: float
+
+    def __call__(self, t, x, p):
+        return -self.rate * x
+
+
+def in_a_global():
+    return lambda t, x, p: -RATE * x, functools.partial(setattr, sys.modules[__name__], "RATE")
+
+
+def in_a_closure():
+    rate = 1.0
+
+    def change(value):
+        nonlocal rate
+        rate = value
+
+    return lambda t, x, p: -rate * x, change
+
+
+def in_an_attribute():
+    drift = Drift(1.0)
+    return drift, functools.partial(setattr, drift, "rate")
+
+
+def in_a_class():
+    class Settings:
+        rate = 1.0
+
+        def drift(self, t, x, p):
+            return -self.rate * x
+
+    return Settings().drift, functools.partial(setattr, Settings, "rate")
+
+
+def in_a_module():
+    settings = types.ModuleType("settings")
+    return lambda t, x, p: -settings.rate * x, functools.partial(setattr, settings, "rate")
+
+
+def in_an_array():
+    rates = np.ones(1)
+    return functools.partial(lambda k, t, x, p: -k * x, rates), rates.fill
+
+
+def in_a_wrapped_helper():
+    settings = {"rates": [1.0]}
+    helper = jax.vmap(lambda x: -settings["rates"][0] * x)
+    return lambda t, x, p: helper(x), functools.partial(settings["rates"].__setitem__, 0)
+
+
+def in_a_frame():
+    table = pd.DataFrame({"rate": [1.0]})
+    return lambda t, x, p: -table.rate[0] * x, functools.partial(table.loc.__setitem__, (0, "rate"))
+
+
+PLACES = [in_a_global, in_a_closure, in_an_attribute, in_a_class, in_a_module, in_an_array]
+PLACES += [in_a_wrapped_helper, in_a_frame]
+
+
+@pytest.mark.parametrize("place", PLACES)
+def test_every_call_sees_the_present_value(place):
+    drift, change = place()
+    model = Model(drift, noise_cov=1.0, initial_mean=[1.0])
+    for rate in (1.0, 5.0, 1.0):
+        change(rate)
+        expected = -((0.4 - np.exp(-rate)) ** 2 + np.log(2 * np.pi)) / 2
+        assert lleest.loglik(model, DATA, {}) == pytest.approx(expected, rel=1e-12)
+        assert lleest.filter(model, DATA, {}).loglik == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_function_that_has_not_changed_is_neither_traced_nor_compiled_again(compilations, capsys):
+    def drift(t, x, p):
+        print("traced")
+        return -p * x * RATE
+
+    lleest.loglik(Model(drift, None, None, 1.0, [1.0]), DATA, 0.5)
+    assert capsys.readouterr().out == "traced\n"
+    with compilations() as events:
+        lleest.loglik(Model(drift, None, None, 1.0, [1.0]), DATA, 0.7)
+        assert capsys.readouterr().out == ""
+        lleest.loglik(Model(lambda t, x, p: -p * x * 1.0, None, None, 3.0, [2.0]), DATA, 0.5)
+    assert not events
+
+
+def test_a_closed_form_and_a_prior_are_watched_too():
+    settings = types.SimpleNamespace(factor=0.5, centre=0.0)
+    model = Model(lambda t, x, p: 0 * x, noise_cov=1.0, initial_mean=lambda p: p)
+    exact = Exact(lambda t0, t1, mean, cov, p: (settings.factor * mean, cov))
+    start = Param(0.0, prior=lambda p: -((p - settings.centre) ** 2) / 2)
+    for settings.factor, settings.centre in ((0.5, 0.0), (2.0, 0.0), (2.0, 3.0)):
+        expected = (0.4 * settings.factor + settings.centre) / (settings.factor**2 + 1)
+        assert lleest.fit(model, DATA, start, method=exact).params == pytest.approx(expected)
+
+
+def test_a_fit_keeps_the_model_that_it_fitted():
+    drift = Drift(1.0)
+    model = Model(drift, noise_cov=1.0, initial_mean=lambda p: jnp.atleast_1d(p))
+    fit = lleest.fit(model, DATA, 1.0)
+    drift.rate = 5.0
+    assert fit.model is model
+    assert fit.params == pytest.approx(0.4 * np.e)
+    assert fit.filter().loglik == pytest.approx(fit.loglik)
+    assert fit.forecast([2.0]).observation_mean.item() == pytest.approx(0.4 / np.e)
