@@ -1,6 +1,7 @@
 """One pass of the filter over one series."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from lleest.filtering.vague import noting_lost_digits, with_vague_start
 from lleest.methods.base import Gap, Method, Moments, Pilot, gaps_of
 from lleest.methods.initial import initial_moments
 from lleest.methods.measurement import Measurement
-from lleest.numerics.loops import frozen, gated, scan
+from lleest.numerics.loops import for_each, frozen, gated, scan
 from lleest.numerics.matrices import all_finite
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, first_cause
@@ -35,6 +36,8 @@ class _Filter:
     records: bool
 
     def run(self, rows: _Row, start: Moments, pilot: Pilot | None) -> Pass:
+        """Several means that share one covariance give a `Pass` with a second axis over them."""
+
         def step(carry: tuple[Moments, Any], row: _Row) -> tuple[Any, Pass]:
             moments, piloted = carry
             moments, guided, found = self._step(
@@ -42,7 +45,13 @@ class _Filter:
             )
             return (moments, guided and guided[1:]), found
 
-        return scan(step, (start, pilot and pilot[1:]), rows)
+        def step_each(carry: tuple[Moments, Any], row: _Row) -> tuple[Any, Pass]:
+            (means, cov), piloted = carry
+            carried, found = for_each(lambda mean: step((Moments(mean, cov), piloted), row), means)
+            shared, piloted = jax.tree.map(lambda field: field[0], carried)
+            return (Moments(carried[0].mean, shared.cov), piloted), found
+
+        return scan(step if start.mean.ndim == 1 else step_each, (start, pilot and pilot[1:]), rows)
 
     def _step(
         self, row: _Row, moments: Moments, pilot: Pilot | None
@@ -94,15 +103,12 @@ def run_filter(
     pilot = _first_pilot(guide, series, share) if method.adaptive else None
     passing = _Filter(system, _for_gaps(method, system, gaps) if series.even else method, record)
 
-    def run(start: Moments) -> Pass:
-        result = passing.run(rows, start, pilot)
-        return noting_lost_digits(result, series.values) if watched else result
-
-    result = (
-        _smoothed(run(start), smoother)
-        if share == 1
-        else with_vague_start(run, start, share, smoother)
-    )
+    run = partial(passing.run, rows, pilot=pilot)
+    if share < 1:
+        result = with_vague_start(run, start, share, smoother, series.values)
+    else:
+        result = _smoothed(run(start), smoother)
+        result = noting_lost_digits(result, series.values) if watched else result
     scored = rows.scored[:, None] & ~jnp.isnan(series.values)
     errors, variances = jnp.where(scored, result.errors, 0), jnp.where(scored, result.variances, 1)
     status = first_failure(series, initial_cause, result.causes)

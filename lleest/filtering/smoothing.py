@@ -19,7 +19,7 @@ from lleest.methods.base import Gap, Method, Moments, gaps_of
 from lleest.methods.exact import Exact
 from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import for_each
-from lleest.numerics.matrices import symmetric_eigen, symmetrized
+from lleest.numerics.matrices import diagonal, symmetric_eigen, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.checks import real_array
 from lleest.statement.data import Data
@@ -120,9 +120,9 @@ def _regression(
     prediction. Else the backward pass would amplify a method's error without limit wherever the
     dynamics contract, as an ODE's do.
     """
-    d, scale = len(predicted), predicted.diagonal()
+    d, scale = len(predicted), diagonal(predicted)
     end, cross, start = joint[:d, :d], joint[d:, :d], joint[d:, d:]
-    matrices = jnp.stack([start, end, predicted]), jnp.stack([start.diagonal(), scale, scale])
+    matrices = jnp.stack([start, end, predicted]), jnp.stack([diagonal(start), scale, scale])
     roots, whiteners = for_each(lambda pair: _roots(*pair), matrices)
     correlation = whiteners[0] @ cross @ whiteners[1].T
     squares, axes = symmetric_eigen(correlation @ correlation.T)

@@ -17,7 +17,7 @@ from lleest.methods.base import Moments
 from lleest.methods.measurement import Measurement
 from lleest.numerics.covariance import inverse_root, is_covariance
 from lleest.numerics.loops import short_scan
-from lleest.numerics.matrices import all_finite, symmetrized
+from lleest.numerics.matrices import all_finite, diagonal, symmetrized
 from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import MAX_SMALL_STATES
 
@@ -50,7 +50,7 @@ def update(
         # Correlated noise joins the state, which is then observed exactly.
         joint = jnp.where(seen[:, None] & seen, noise, 0)
         noise_valid = is_covariance(joint)
-        variances, noise = joint.diagonal(), jnp.zeros(r)
+        variances, noise = diagonal(joint), jnp.zeros(r)
         gain = jnp.concatenate([gain, jnp.eye(r)], 1)
         cov = jnp.pad(cov, (0, r)) + jnp.pad(symmetrized(joint), (d, 0))
     else:
@@ -91,11 +91,11 @@ def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moment
 
     def together() -> tuple[Moments, Any]:
         whiten = inverse_root(signal + jnp.diag(noise))
-        z, weights, spread = whiten @ channels.innovation, whiten @ cross, 1 / whiten.diagonal()
+        z, weights, spread = whiten @ channels.innovation, whiten @ cross, 1 / diagonal(whiten)
         moments = Moments(z @ weights, start.cov - weights.T @ weights)
         return moments, (z * spread, spread**2, jnp.zeros(len(z), bool), jnp.ones(len(z), bool))
 
-    sharp = jnp.any(signal.diagonal() >= _MAX_SIGNAL_TO_NOISE * noise)
+    sharp = jnp.any(diagonal(signal) >= _MAX_SIGNAL_TO_NOISE * noise)
     return jax.lax.cond(lane_max(sharp), otherwise, together)
 
 
@@ -108,7 +108,7 @@ def _condition(
     variance = cross @ h + channel.added_variance
     error = channel.innovation - shift @ h
     noiseless = channel.noise_variance == 0
-    floor = jnp.where(noiseless, rounding * (abs(cov.diagonal()) @ (h * h)), 0)
+    floor = jnp.where(noiseless, rounding * (abs(diagonal(cov)) @ (h * h)), 0)
     degenerate = channel.seen & (variance <= floor)
     used = channel.seen & ~degenerate
     agrees = jnp.abs(error) <= rounding * jnp.abs(channel.observed)
@@ -124,6 +124,6 @@ def _condition(
     first = cov - jnp.outer(gain, cross)
     updated = symmetrized(first - jnp.outer(first @ h - gain * added, gain))
     # What a channel pins down has variance 0, not a rounding error of either sign.
-    pinned = updated.diagonal() < noiseless * rounding * cov.diagonal()
+    pinned = diagonal(updated) < noiseless * rounding * diagonal(cov)
     updated = jnp.where(pinned[:, None] | pinned, 0, updated)
     return Moments(shift + gain * error, updated), (error, variance, degenerate, agrees)

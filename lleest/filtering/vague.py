@@ -32,23 +32,27 @@ class _Offset(NamedTuple):
 
 
 def with_vague_start(
-    run: Callable[[Moments], Pass], start: Moments, share: float, smoother: Smoother | None
+    run: Callable[[Moments], Pass],
+    start: Moments,
+    share: float,
+    smoother: Smoother | None,
+    values: Float[Array, "M r"],
 ) -> Pass:
     """`run(start)` for an affine system, of which only `share` of the covariance is filtered."""
     (mean, cov), d = start, len(start.mean)
     means = mean + jnp.pad(lower_root(cov * (1 - share)).T, ((1, 0), (0, 0)))
-    passes = jax.vmap(lambda mean: run(Moments(mean, cov * share)), out_axes=1)(means)
-    errors = passes.errors[:, 0]
-    slopes = (errors[:, None] - passes.errors[:, 1:]).mT
+    passes = run(Moments(means, cov * share))
+    first = noting_lost_digits(jax.tree.map(lambda field: field[:, 0], passes), values)
+    slopes = (first.errors[:, None] - passes.errors[:, 1:]).mT
 
     def row(before: _Offset, channels: Any) -> tuple[_Offset, Any]:
         after, (errors, variances) = short_scan(_regress, before, channels)
         return after, (errors, variances, passes.record and (before, after))
 
     prior = _Offset(jnp.zeros(d), jnp.eye(d))
-    errors, variances, offsets = scan(row, prior, (errors, passes.variances[:, 0], slopes))
+    errors, variances, offsets = scan(row, prior, (first.errors, first.variances, slopes))
     record = passes.record and _with_offsets(passes.record, smoother, *offsets)
-    return Pass(errors, variances, passes.causes[:, 0], record)
+    return Pass(errors, variances, first.causes, record)
 
 
 def _regress(known: _Offset, channel: tuple[Array, Array, Array]) -> tuple[_Offset, Any]:

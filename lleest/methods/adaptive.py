@@ -10,7 +10,7 @@ from jaxtyping import Array
 from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
 from lleest.methods.ll import ll_steps
 from lleest.numerics.loops import frozen, select, while_loop
-from lleest.numerics.matrices import all_finite
+from lleest.numerics.matrices import all_finite, diagonal
 from lleest.statement.checks import one_of, positive_number, whole_number
 from lleest.statement.status import Cause
 from lleest.statement.system import Scalar, System
@@ -143,7 +143,7 @@ class AdaptiveLL(Method):
             return jnp.maximum(abs(before), abs(after))
 
         # A covariance is measured against its two standard deviations, as it may pass through 0.
-        spread = jnp.sqrt(larger(old.cov.diagonal(), halves.cov.diagonal()))
+        spread = jnp.sqrt(larger(diagonal(old.cov), diagonal(halves.cov)))
         cov_rtol = self.rtol if self.cov_rtol is None else self.cov_rtol
         cov_atol = self.atol**2 if self.cov_atol is None else self.cov_atol
         size = larger(old.mean, halves.mean)

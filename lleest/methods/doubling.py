@@ -18,7 +18,7 @@ Matrix = Float[Array, "n n"]
 # The series starts from a step this slow.
 _BASE_SPEED = 0.5
 _BASE_TERMS = 20
-_MAX_WRITTEN_OUT = 9  # a larger exponential is compiled as loops
+_MAX_WRITTEN_OUT = 6  # a larger exponential is compiled as loops
 
 
 def halvings_for(speed: Any) -> Int[Array, ""]:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lleest.methods.base import Moments
 from lleest.numerics.covariance import as_matrix, is_covariance
-from lleest.numerics.matrices import symmetrized
+from lleest.numerics.matrices import diagonal, symmetrized
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import Inputs, Scalar, System
@@ -77,7 +77,7 @@ def _equilibrium(
         # Implicit Euler steps that grow into Newton's: they follow the flow to a stable root.
         # A step is refused where it would outrun an instability, or leave the drift's domain.
         x, damping = carry
-        growth = jnp.max(jax.jacfwd(drift)(x).diagonal())
+        growth = jnp.max(diagonal(jax.jacfwd(drift)(x)))
         damping = jnp.maximum(damping, 2 * growth * (len(x) == 1))
         moved = x + newton(x, damping)
         fine = jnp.all(jnp.isfinite(drift(moved)))

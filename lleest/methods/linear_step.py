@@ -56,7 +56,7 @@ def _in_pieces(sde: Linearization, cov: Array, speed: Scalar) -> tuple[Array, Ar
 
     def advance(i: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, cov = taylor.series(
-            piece.moved(so_far[0], i.astype(float)), so_far[1], speed / pieces
+            piece.moved(so_far[0], i.astype(float)), so_far[1], speed / pieces, usual=False
         )
         return so_far[0] + shift, cov
 

@@ -79,8 +79,10 @@ def _terms(sde: Linearization, speed: Any, root: Any) -> Any:
     return min(3.6 + 2 * links, 8 + links, 16) + 8.5 * root + speed / 2
 
 
-def series(sde: Linearization, cov: Matrix, speed: Scalar) -> tuple[Float[Array, " d"], Matrix]:
-    """(D, V) by Horner's rule."""
+def series(
+    sde: Linearization, cov: Matrix, speed: Scalar, usual: bool = True
+) -> tuple[Float[Array, " d"], Matrix]:
+    """(D, V) by Horner's rule. On the `usual` path, an accelerator gets it as one kernel."""
     lifted, states = Lifted.of(sde), len(sde.f)
     origin = lifted.origin()
     start: tuple[Array, ...] = origin, lifted.drivers(origin), cov
@@ -92,7 +94,7 @@ def series(sde: Linearization, cov: Matrix, speed: Scalar) -> tuple[Float[Array,
     if target().accelerator:
         orders = np.arange(math.ceil(_terms(sde, top_speed(), top_speed() ** 0.5)), 0.0, -1)
         turn = lambda partial, order: (horner(partial, order), None)  # noqa: E731
-        (z, _, cov), _ = jax.lax.scan(turn, start, orders, unroll=states <= 2)
+        (z, _, cov), _ = jax.lax.scan(turn, start, orders, unroll=usual and states <= 2)
     else:
         terms = jnp.ceil(_terms(sde, speed, jnp.sqrt(speed)))
         z, _, cov = repeat(terms, lambda i, partial: horner(partial, terms - i), start)

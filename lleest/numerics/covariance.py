@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from lleest.numerics.loops import short_scan
+from lleest.numerics.matrices import diagonal
 
 
 def as_matrix(cov: Float[Array, "n *n"]) -> Float[Array, "n n"]:
@@ -14,7 +15,7 @@ def as_matrix(cov: Float[Array, "n *n"]) -> Float[Array, "n n"]:
 def is_covariance(cov: Float[Array, "n *n"], slack: float = 1e-6) -> Bool[Array, ""]:
     """Whether variances, or a matrix, are finite and positive semi-definite up to rounding."""
     cov = jax.lax.stop_gradient(cov)
-    variances = cov.diagonal() if cov.ndim == 2 else cov
+    variances = diagonal(cov) if cov.ndim == 2 else cov
     valid = jnp.all(jnp.isfinite(cov)) & jnp.all(variances >= 0)
     if cov.ndim == 1 or len(cov) == 1:
         return valid
@@ -35,7 +36,7 @@ def signed_root(cov: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Ar
     stages of a Runge-Kutta step.
     """
     n = len(cov)
-    floor = 4 * n * jnp.finfo(cov.dtype).eps * jnp.abs(cov.diagonal())
+    floor = 4 * n * jnp.finfo(cov.dtype).eps * jnp.abs(diagonal(cov))
 
     def eliminate(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         flat, sign = jnp.abs(rest[j, j]) <= floor[j], jnp.where(rest[j, j] < 0, -1.0, 1.0)

@@ -17,12 +17,13 @@ from jaxtyping import Array, Float
 from lleest.compiler.dependence import degree
 from lleest.compiler.domains import margins
 from lleest.numerics.covariance import signed_root
+from lleest.numerics.loops import for_each
 
 Vector = Float[Array, " d"]
 Matrix = Float[Array, "d d"]
 Function = Callable[[Vector], Array]
 
-_MAX_TAYLOR_STATES = 6
+_MAX_TAYLOR_STATES, _MAX_WRITTEN_POINTS = 6, 7
 # The points go at most this share of the way to a singularity, in squared distance.
 _REACH = 0.5
 
@@ -51,7 +52,7 @@ def expectation(
         return integrand(mean) + jnp.tensordot(jacobian(jacobian(integrand))(mean), cov) / 2
     offsets, weights = _points(source or integrand, mean, cov)
     centre = integrand(mean)
-    return centre + jnp.tensordot(weights, jax.vmap(integrand)(mean + offsets) - centre, 1)
+    return centre + jnp.tensordot(weights, _at_each(integrand, mean + offsets) - centre, 1)
 
 
 def regression(
@@ -73,8 +74,13 @@ def regression(
     offsets, weights = _points(source, mean, cov)
     weights = jnp.append(jnp.abs(weights), max(1 - len(mean) / 3, 0))
     offsets = jnp.concatenate([offsets, jnp.zeros_like(mean)[None]])
-    residuals = jax.vmap(function)(mean + offsets) - value - offsets @ gain.T
+    residuals = _at_each(function, mean + offsets) - value - offsets @ gain.T
     return value, gain, residuals.T @ (weights[:, None] * residuals)
+
+
+def _at_each(function: Function, points: Float[Array, "k d"]) -> Array:
+    few = len(points) <= _MAX_WRITTEN_POINTS
+    return jax.vmap(function)(points) if few else for_each(function, points)
 
 
 def _points(function: Function, mean: Vector, cov: Matrix) -> tuple[Float[Array, "2d d"], Array]:

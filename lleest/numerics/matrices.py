@@ -23,6 +23,11 @@ def symmetrized(matrix: Matrix) -> Matrix:
     return jnp.where(np.tri(matrix.shape[-1], k=-1, dtype=bool), matrix.mT, matrix)
 
 
+def diagonal(matrix: Matrix) -> Float[Array, " n"]:
+    """Quicker to trace than JAX's own, which branches on the platform."""
+    return jax.lax.slice(jnp.ravel(matrix), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def all_finite(*trees: Any) -> Bool[Array, ""]:
     return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)))
 
@@ -44,8 +49,8 @@ def _by_rotations(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
 
     def one_round(state: tuple[Matrix, Matrix], _: None) -> tuple[tuple[Matrix, Matrix], None]:
         rest, vectors = state
-        coupling, diagonal = rest[::2, 1::2].diagonal(), rest.diagonal()
-        gap = (diagonal[1::2] - diagonal[::2]) / 2
+        coupling, levels = diagonal(rest[::2, 1::2]), diagonal(rest)
+        gap = (levels[1::2] - levels[::2]) / 2
         reach = gap + jnp.where(gap < 0, -1, 1) * jnp.sqrt(gap**2 + coupling**2)
         tangent = jnp.where(reach == 0, 0, coupling / reach)
         cosine = jax.lax.rsqrt(1 + tangent**2)
@@ -64,12 +69,12 @@ def _by_rotations(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
 
     def unfinished(carry: tuple[Array, Any]) -> Array:
         squares = carry[1][0] ** 2
-        negligible = jnp.finfo(matrix.dtype).eps ** 2 * squares.trace()
+        negligible = jnp.finfo(matrix.dtype).eps ** 2 * diagonal(squares).sum()
         return (carry[0] < _MAX_SWEEPS) & (jnp.where(off_diagonal, squares, 0).sum() > negligible)
 
     start = jnp.pad(symmetrized(matrix), (0, size - n)), jnp.eye(size)
     rest, vectors = jax.lax.while_loop(unfinished, sweep, (jnp.int32(0), start))[1]
-    return rest.diagonal()[:n], vectors[:n, :n]
+    return diagonal(rest)[:n], vectors[:n, :n]
 
 
 @_by_rotations.defjvp
@@ -77,4 +82,4 @@ def _eigen_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Any, An
     values, vectors = _by_rotations(*primals)
     change, identity = vectors.T @ tangents[0] @ vectors, jnp.eye(len(values))
     weights = 1 / (values - values[:, None] + identity) - identity
-    return (values, vectors), (change.diagonal(), vectors @ (weights * change))
+    return (values, vectors), (diagonal(change), vectors @ (weights * change))

@@ -46,7 +46,7 @@ def coefficients(d, seed):
 
 
 def oracle(noise, p, h, order, **options):
-    functions = (functools.partial(f, p=p) for f in (drift, NOISES[noise]))
+    functions = (functools.partial(jax.jit(f), p=p) for f in (drift, NOISES[noise]))
     with jax.enable_x64(True):
         return block_step(*functions, 0.4, jnp.asarray(p["y"]), p["V"], h, order, **options)
 

@@ -78,12 +78,13 @@ def _select(graph: Graph, equation: JaxprEqn, which: Node, *cases: Node) -> Node
     return result
 
 
-@scalarwise("clamp")
-def _clamp(graph: Graph, equation: JaxprEqn, low: Node, x: Node, high: Node) -> Node:
-    if x.dtype.kind == "f":  # JAX's derivative is 0 on an end, where that of max would be 1/2
-        at_an_end = graph.apply("or", graph.apply("eq", x, low), graph.apply("eq", x, high))
-        low, x, high = (graph.select(at_an_end, graph.stop(y), y) for y in (low, x, high))
-    return graph.apply("min", graph.apply("max", x, low), high)
+@rule("clamp")
+def _clamp(interpreter: Interpreter, equation: JaxprEqn, *operands: Array) -> list[Array]:
+    def clamp(low: Node, x: Node, high: Node) -> Node:
+        return interpreter.graph.apply("min", interpreter.graph.apply("max", x, low), high)
+
+    result = entrywise(clamp, *type_of(equation.outvars[0]), *operands)
+    return interpreter.with_jax_derivative(equation, operands, [result])
 
 
 @scalarwise("round")

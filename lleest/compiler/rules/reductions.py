@@ -26,7 +26,7 @@ from lleest.compiler.graph import BOOL, Graph, Loop, Node, equals
 from lleest.compiler.interpreter import Interpreter, rule, type_of
 from lleest.compiler.rules.movement import reshaped, transposed
 
-_MAX_WRITTEN_PRODUCTS = 1200
+_MAX_WRITTEN_PRODUCTS = 400
 _MAX_TERMS_IN_A_TURN = 128
 _ON_BOOLEANS = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 
