@@ -1,5 +1,6 @@
 """The compiler against bare code, against a specialist, and against the release without it."""
 
+import contextlib
 import functools
 import os
 import subprocess
@@ -29,6 +30,17 @@ def _simulated(shape: problems.Shape) -> np.ndarray:
     ).values
 
 
+@contextlib.contextmanager
+def _on_one_core() -> Iterator[None]:
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+@_on_one_core()
 def against_bare_code() -> list[list[str]]:
     """Both run on one core: lleest under `jit`, with its checks, and with JAX's dispatch."""
     from benchmarks.speed.bare import STEPS, bare_filter

@@ -1,6 +1,7 @@
 """Facts that follow from the structure of a function, never from its values at sample points."""
 
 import hashlib
+import uuid
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from lleest.compiler.interpreter import Interpreter, type_of
 from lleest.compiler.jaxprs import (
     WRAPPERS,
     apply_equation,
+    equations_in,
     inner_jaxprs,
     is_float,
     is_jaxpr,
@@ -40,6 +42,12 @@ def nonzero_entries(jaxpr: Any) -> np.ndarray | None:
             return ~each(lambda node: equals(node, 0), result.nodes).astype(bool)
     except (UnsupportedError, RecursionError):
         return None
+
+
+def largest_factor(jaxpr: Any) -> int:
+    """The most entries in an operand of any of its matrix products."""
+    products = (x for x in equations_in(jaxpr) if x.primitive.name == "dot_general")
+    return max((x.size for product in products for x in stand_ins(product.invars)), default=0)
 
 
 def check_indices(jaxpr: Any) -> None:
@@ -104,10 +112,12 @@ def fingerprint(jaxpr: Any) -> bytes:
             if equation.primitive.name == "custom_jvp_call":
                 params = {"value": params["call_jaxpr"]}
                 if depth < _RULE_DEPTH:
-                    add(_rule_of(equation), depth + 1)
+                    params["rule"] = _rule_of(equation)
             for name, value in params.items():
                 for part in value if isinstance(value, tuple) else (value,):
-                    add(part, depth) if is_jaxpr(part) else note(name, _described(part))
+                    add(part, depth + (name == "rule")) if is_jaxpr(part) else note(
+                        name, _described(part)
+                    )
             mark = note(equation.primitive.name, operands)
             return [(mark, k) for k in range(len(equation.outvars))]
 
@@ -128,4 +138,7 @@ def _described(value: Any) -> Any:
 def _rule_of(equation: JaxprEqn) -> Any:
     avals, fixed = stand_ins(equation.invars), equation.params["num_consts"]
     moving = [i >= fixed and is_float(x.dtype) for i, x in enumerate(avals)]
-    return jvp_jaxpr(lambda *operands: apply_equation(equation, operands), avals, moving)
+    try:
+        return jvp_jaxpr(lambda *operands: apply_equation(equation, operands), avals, moving)
+    except Exception:  # the user's own code, which may never be needed
+        return uuid.uuid4()

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -61,6 +62,7 @@ OPERATIONS = {
         partial(lax.round, rounding_method=lax.RoundingMethod.TO_NEAREST_EVEN), np.rint
     ),
     "round_away": Operation(lax.round, None),
+    "log2": Operation(jnp.log2, np.log2),
     "logistic": Operation(lax.logistic, None),
     "erf": Operation(lax.erf, math.erf),
     "erfc": Operation(lax.erfc, math.erfc),

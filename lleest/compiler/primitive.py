@@ -62,7 +62,7 @@ def bind(*operands: Any, program: Program, axes: tuple[Axes, ...], counts: Count
     """Under a transformation."""
     call = functools.partial(_LANES.bind, program=program, axes=axes, counts=counts)
     types = [jax.typeof(x) for x in operands]
-    if any(x.sharding.mesh.explicit_axes for x in types):
+    if any(name for x in types for name in x.sharding.spec):
         return _on_shards(call, operands, types, axes)
     return list(call(*_varying_alike(operands, types)))
 
@@ -96,7 +96,7 @@ def _on_shards(
 
 
 def _abstract(*avals: Any, program: Program, axes: tuple[Axes, ...], counts: Counts) -> Any:
-    grid, model = grid_of(avals, axes), avals[0]
+    grid, model = grid_of(avals, axes), min(avals, key=lambda x: x.sharding.mesh.empty)
     whole = model.sharding.update(spec=PartitionSpec())
     outputs = [
         model.update(shape=(*grid, *x.shape), dtype=x.dtype, weak_type=False, sharding=whole)

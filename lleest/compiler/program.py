@@ -70,6 +70,8 @@ class Program(abc.ABC):
 
     def schedule(self, target: Target = _FOR_NATIVE, counts: Counts = (), bundle: int = 1) -> Any:
         """With a `bundle`, the last input is that many of its kind."""
+        if not all(isinstance(x.dtype, np.dtype) for x in self.avals):
+            raise UnsupportedError("a random key is among its parameters")
         graph, sizes = Graph(), [math.prod(aval.shape) for aval in self.avals]
         sizes[-1] *= bundle
         inputs = [graph.input(i, sizes[i], node_dtype(x.dtype)) for i, x in enumerate(self.avals)]

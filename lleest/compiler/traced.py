@@ -83,6 +83,10 @@ class Traced:
         """As a polynomial in these of its variables, counted from 0."""
         return dependence.degree_of(self.code.jaxpr, [x in variables for x in self.code.owners])
 
+    @property
+    def largest_factor(self) -> int:
+        return inspection.largest_factor(self.code.jaxpr)
+
     def nonzero_entries(self) -> np.ndarray | None:
         return inspection.nonzero_entries(self.code.jaxpr)
 

@@ -62,7 +62,7 @@ class Problem:
         series = series.with_rounded_length() if self.pads_rows else series
         return with_own_values(series.with_typical_gap(), layout.template, fixed)
 
-    @functools.cached_property
+    @property
     def system(self) -> System:
         series, template = self.series, self.parameters.local.template
         return bind(self.required_model(), template, series.channels, series.interpolated)

@@ -15,6 +15,8 @@ from lleest.statement.model import Inherited, Model, Pinned
 from lleest.statement.system import MAX_SMALL_STATES, Leaves, System, arrays_of, with_arrays
 
 _MAX_GUESSED_STATES = 64
+# Beyond these, XLA's products of matrices beat code on scalars.
+_MAX_SCALAR_STATES, _MAX_SCALAR_CHANNELS, _MAX_SCALAR_ENTRIES = 12, 16, 512
 _PARTS = "initial_mean", "drift", "diffusion", "initial_cov", "observe", "noise_cov"
 _TIME, _STATE, _INPUTS = range(3)
 
@@ -93,8 +95,19 @@ def _bound(reader: "_Reader", channels: int | None, interpolated: bool) -> Syste
         linear_in_state=linear_in_state,
         affine=linear_in_state and not in_state["diffusion"] and not in_state["noise_cov"],
         noise_rows=_noise_rows(diffusion) if states > MAX_SMALL_STATES else None,
+        too_large=_too_large(states, parts, reader.params),
         base=base,
     )
+
+
+def _too_large(states: int, parts: dict[str, Traced], params: PyTree) -> str | None:
+    if states > _MAX_SCALAR_STATES or parts["observe"].shape[0] > _MAX_SCALAR_CHANNELS:
+        return f"the model has more than {_MAX_SCALAR_STATES} states or {_MAX_SCALAR_CHANNELS} channels"
+    if sum(x.size for x in arrays_of(params).values()) > _MAX_SCALAR_ENTRIES:
+        return f"the model has more than {_MAX_SCALAR_ENTRIES} parameters"
+    if max(part.largest_factor for part in parts.values()) > _MAX_SCALAR_ENTRIES:
+        return f"the model multiplies a matrix of more than {_MAX_SCALAR_ENTRIES} entries"
+    return None
 
 
 class _Reader:

@@ -124,6 +124,12 @@ class Pinned:
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "model"), name)
 
+    def __deepcopy__(self, memo: Any) -> "Pinned":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return copy.copy, (self.model,)  # a trace cannot leave its process
+
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model | Pinned):

@@ -16,8 +16,6 @@ Scalar = Float[Array, ""]
 Inputs = dict[str, Scalar]
 Leaves = dict[int, Any]  # the arrays of a tree, by their place among its leaves
 
-# Beyond these, XLA's products of matrices and its reverse mode beat code on scalars.
-_MAX_SCALAR_STATES, _MAX_SCALAR_CHANNELS, _MAX_SCALAR_PARAMETERS = 12, 16, 256
 MAX_SMALL_STATES = 6
 
 
@@ -49,6 +47,7 @@ class System:
         linear_in_state: drift, diffusion and observe are affine in the state.
         affine: drift and observe are affine in the state, and neither noise depends on it.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
+        too_large: why it is left to XLA's operations on whole arrays, if it is.
         base: for an augmented model, the original, without its parameters.
         stated: roots keep their infinite derivatives at zero.
     """
@@ -68,6 +67,7 @@ class System:
     linear_in_state: bool = _static()
     affine: bool = _static()
     noise_rows: tuple[tuple[int, ...], ...] | None = _static()
+    too_large: str | None = _static()
     base: "System | None" = None
     stated: bool = _static(False)
 
@@ -114,17 +114,6 @@ class System:
         """With these leaves, in any shape of the right size, in place of its own."""
         shaped = {i: leaf.reshape(self.params[i].shape) for i, leaf in changed.items()}
         return self.holding(self.params | shaped, self.numbers)
-
-    @property
-    def too_large(self) -> str | None:
-        """Why it is left to XLA's operations on whole arrays, if it is."""
-        size = sum(x.size for x in (*self.params.values(), *self.numbers.values()))
-        if self.states > _MAX_SCALAR_STATES or self.channels > _MAX_SCALAR_CHANNELS:
-            limits = f"{_MAX_SCALAR_STATES} states or {_MAX_SCALAR_CHANNELS} channels"
-            return f"the model has more than {limits}"
-        if size > _MAX_SCALAR_PARAMETERS + 2 * self.states**2 + self.channels**2:
-            return f"the model has more than {_MAX_SCALAR_PARAMETERS} parameters"
-        return None
 
     @property
     def on_large_arrays(self) -> bool:

@@ -1,7 +1,9 @@
 """No result outlives a change to what a function reads."""
 
+import copy
 import dataclasses
 import functools
+import pickle
 import sys
 import types
 
@@ -124,3 +126,12 @@ def test_a_fit_keeps_the_model_that_it_fitted():
     assert fit.params == pytest.approx(0.4 * np.e)
     assert fit.filter().loglik == pytest.approx(fit.loglik)
     assert fit.forecast([2.0]).observation_mean.item() == pytest.approx(0.4 / np.e)
+
+
+def test_a_fit_can_still_be_pickled_and_copied():
+    model = Model.from_equations("dx/dt = -k*x\ny ~ Normal(x, 1)", initial={"x": 1})
+    fit = lleest.fit(model, DATA, {"k": 1.0})
+    assert fit.residuals.shape == (2, 1)
+    for other in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
+        assert isinstance(other.model, Model)
+        assert other.filter().loglik == fit.loglik

@@ -12,7 +12,7 @@ from lleest.compiler.native import vector_math
 from lleest.compiler.native.code import FLOAT, Code, Value
 
 C_FUNCTIONS = """acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp2 fmod lgamma
-nextafter nextafterf pow sin sinh tan""".split()  # noqa: SIM905
+log2 nextafter nextafterf pow sin sinh tan""".split()  # noqa: SIM905
 
 _DIRECT: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", "lt", "le")},

@@ -98,6 +98,13 @@ def _rsqrt(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
     return graph.const(1, x.dtype) / graph.apply("sqrt", x)
 
 
+@rule("one_minus_square")
+def _one_minus_square(interpreter: Interpreter, equation: JaxprEqn, x: Array) -> list[Array]:
+    one = interpreter.graph.const(1, x.dtype)
+    result = entrywise(lambda entry: (one + entry) * (one - entry), x.shape, x.dtype, x)
+    return interpreter.with_jax_derivative(equation, [x], [result])
+
+
 @scalarwise("square", "integer_pow")
 def _integer_power(graph: Graph, equation: JaxprEqn, x: Node) -> Node:
     exponent, one = equation.params.get("y", 2), graph.const(1, x.dtype)

@@ -72,6 +72,11 @@ def _unwrap(interpreter: Interpreter, equation: JaxprEqn, keys: Array) -> Array:
     return moved(equation.outvars[0], entries, keys)
 
 
+@scalarwise("random_seed")
+def _seed(graph: Graph, equation: JaxprEqn, seed: Node) -> Node:
+    return graph.convert(seed if seed.dtype.itemsize == 8 else graph.convert(seed, _WORD), KEY)
+
+
 @scalarwise("random_fold_in")
 def _fold_in(graph: Graph, equation: JaxprEqn, key: Node, number: Node) -> Node:
     return _joined(graph, *_hashed(graph, key, number))
