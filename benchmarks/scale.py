@@ -1,5 +1,6 @@
 """Growth in time and memory, and the cost of float32: python -m benchmarks.scale"""
 
+import dataclasses
 import functools
 import multiprocessing
 import resource
@@ -33,9 +34,14 @@ def long_gradient(inputs: int) -> None:
     times = 0.1 * np.arange(1_000_000)
     data = lleest.simulate(VDP.model, times, VDP.params, key=0, steps=2)
 
+    model = dataclasses.replace(
+        VDP.model,
+        diffusion=lambda t, x, p: VDP.model.diffusion(t, x, {"sigma": p["sigmas"].mean()}),
+    )
+
     def value(vector: jax.Array, data: Data) -> jax.Array:
-        params = {"alpha": vector[0], "sigma": vector[1:].mean()}
-        return lleest.loglik(VDP.model, data, params, method=LL(steps=1))
+        params = {"alpha": vector[0], "sigmas": vector[1:]}
+        return lleest.loglik(model, data, params, method=LL(steps=1))
 
     with jax.enable_x64(True):
         assert np.isfinite(jax.jit(jax.grad(value))(np.ones(inputs), data)).all()
@@ -55,7 +61,7 @@ def _measured(work: Callable[[], None]) -> list[str]:
 def memory() -> str:
     cases = {
         "gradient over 1,000,000 rows of Example 4, forward": functools.partial(long_gradient, 2),
-        "the same in reverse mode": functools.partial(long_gradient, 20),
+        "the same in reverse mode, on the JAX path": functools.partial(long_gradient, 200),
         "100,000 Ornstein-Uhlenbeck fits of 50 rows": many_fits,
     }
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:

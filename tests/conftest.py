@@ -5,6 +5,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from lleest.compiler import primitive
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -62,3 +64,9 @@ def interruptible():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture
+def early_reverse_mode(monkeypatch):
+    """From 17 inputs on, as on the JAX path."""
+    monkeypatch.setattr(primitive, "_REVERSE_COST_BESIDE_NATIVE", 16)

@@ -22,8 +22,9 @@ from lleest.compiler.native.kernel import Axes
 from lleest.compiler.program import Counts, Function, Program
 from lleest.compiler.threads import useful_threads
 
-# Reverse mode replays its loops, and costs about as much as this many forward directions.
-_REVERSE_COST = 16
+# Reverse mode replays its loops in XLA, and costs about as much as this many forward directions:
+# in XLA too, and as native code.
+_REVERSE_COST, _REVERSE_COST_BESIDE_NATIVE = 16, 128
 
 _LANES = Primitive("lleest_lanes")
 _LANES.multiple_results = True
@@ -127,6 +128,14 @@ def with_directions(
     return [*operands, basis], tangents, (*axes, (len(grid_of(operands, axes)),))
 
 
+def _prefers_reverse(program: Program, inputs: int) -> bool:
+    native = program.obstacle is None and on_cpu()
+    return (
+        inputs > (_REVERSE_COST_BESIDE_NATIVE if native else _REVERSE_COST)
+        and program.sums_to_a_number
+    )
+
+
 def _jvp(
     primals: Sequence[Any],
     tangents: Sequence[Any],
@@ -143,7 +152,7 @@ def _jvp(
     jacobians: list[Any] = []
     if not moving:
         results = bind(*primals, program=program, axes=axes, counts=counts)
-    elif sum(sizes[i] for i in moving) > _REVERSE_COST and program.sums_to_a_number:
+    elif _prefers_reverse(program, sum(sizes[i] for i in moving)):
         assert isinstance(program, Function)
         *results, gradient = bind(
             *primals, program=program.gradient(moving), axes=axes, counts=counts

@@ -55,7 +55,7 @@ class Objective:
     method: Method
     members: Int[np.ndarray, "k s"]
     width: int  # the lanes in each of XLA's chunks, over all devices
-    usual_lanes: int
+    usual_lanes: int  # for which native code is made
     most_lanes: int  # in a chunk of native code, which takes any number
     devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps

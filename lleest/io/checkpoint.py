@@ -1,5 +1,6 @@
 """Finished blocks of a batch kept in a folder, so that a killed run resumes."""
 
+import dataclasses
 import hashlib
 import io
 import json
@@ -60,18 +61,16 @@ class Checkpoint:
         if found is None or span is None:
             return
         first, last, count = map(int, span.groups())
-        lanes, method = (
-            objective.select(np.minimum(first + np.arange(count), last)),
-            objective.method,
-        )
+        index, method = np.minimum(first + np.arange(count), last), objective.method
+        if last >= len(objective.members) or len(found.theta) != count:
+            raise self._mismatch("the data")
+        block = {"series": objective.series.take(index), "members": np.arange(count)[:, None]}
+        lanes = dataclasses.replace(objective, method=method.take(index), **block)  # type: ignore[arg-type]
         penalty = 0 if lanes.log_prior is None else lanes.prior_terms(found.theta)[0]
         if not np.allclose(found.log_prior, 0 - penalty, rtol=1e-9, atol=1e-12, equal_nan=True):
             raise self._mismatch("a prior")
-        assert found.steps is not None
         if isinstance(method, SteppedMethod) and method.automatic:
-            steps = np.ones(objective.series.count, int)
-            steps[lanes.members[:, 0]] = found.steps
-            lanes = lanes.using(method.with_steps(steps))
+            lanes = lanes.using(method.with_steps(found.steps))
         cost = (lanes.anchored(found.theta) if method.adaptive else lanes)(found.theta).cost
         loglik = np.where(np.isfinite(cost), penalty - cost, np.nan)
         if not np.allclose(found.loglik, loglik, rtol=1e-9, atol=1e-7, equal_nan=True):

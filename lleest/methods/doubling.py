@@ -81,7 +81,7 @@ def _additive(sde: Linearization, cov: Matrix, halvings: Array) -> tuple[Array, 
     d, h = len(cov), 0.5**halvings
     noise = sde.g[:, :, None] if sde.b is None else jnp.stack([sde.g, sde.b], -1)
     powers = [[[1.0]]] if sde.b is None else [[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]]]
-    source = symmetrized(jnp.stack([sde.spread(noise, jnp.array(x, float)) for x in powers]))
+    source = jnp.stack([sde.spread(noise, jnp.array(power, float)) for power in powers])
     derivative = np.diag(np.arange(1.0, len(source)), 1)
 
     def horner(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:

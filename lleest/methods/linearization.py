@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from lleest.methods.base import Gap
 from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import frozen, short_scan
+from lleest.numerics.matrices import symmetrized
 from lleest.statement.system import Scalar, System
 
 _POWERS = 8
@@ -50,13 +51,15 @@ class Linearization(NamedTuple):
         return self._replace(f=f, g=g)
 
     def summed(self, blocks: Array) -> Array:
-        """The (d, d) sum over the noises of their (k, k) blocks."""
+        """The (d, d) sum over the noises of their symmetric (k, k) blocks."""
         if self.reach is None:
-            return blocks.sum(0)
+            return symmetrized(blocks.sum(0))
         states = self.reach.shape[-1]
         if blocks.shape[-1] == 1:
             return jnp.diag(blocks[:, 0, 0] @ self.reach[:, 0])
-        return self.reach.reshape(-1, states).T @ (blocks @ self.reach).reshape(-1, states)
+        return symmetrized(
+            self.reach.reshape(-1, states).T @ (blocks @ self.reach).reshape(-1, states)
+        )
 
     def spread(self, gain: Array, cov: Array) -> Array:
         """sum_i gain_i cov gain_i'."""

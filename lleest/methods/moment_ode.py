@@ -27,8 +27,9 @@ from lleest.statement.system import Inputs, Scalar, System
 # error in one step is about z^5 / 120.
 _STABLE, _TOTAL_ERROR = 2.7, 1.0
 _AUTOMATIC_Z, _MAX_AUTOMATIC_STEPS = 0.25, 2**16
-# The stages after the first: where in the step each lies, and its weight.
-_STAGES = np.array([[1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+# The stages after the first: where in the step each lies, and its weight. Not an array,
+# whose conversion in one precision JAX would remember in the other.
+_STAGES = (1 / 2, 1 / 3), (1 / 2, 1 / 3), (1, 1 / 6)
 
 
 class MomentODE(SteppedMethod):
@@ -93,7 +94,7 @@ class MomentODE(SteppedMethod):
 
             first = rates(i * h, start)
             (_, end), _ = short_scan(
-                stage, (first.slope, _moved(start, first.slope, h / 6)), _STAGES
+                stage, (first.slope, _moved(start, first.slope, h / 6)), np.array(_STAGES)
             )
             z = first.speed(h)
             return end, roughness + jnp.where(z <= limit, z**5, jnp.where(z > limit, jnp.inf, 0))

@@ -18,7 +18,6 @@ from jaxtyping import Array, Float
 from lleest.compiler.target import target
 from lleest.methods.linearization import Linearization
 from lleest.numerics.loops import repeat
-from lleest.numerics.matrices import symmetrized
 from lleest.statement.system import Scalar
 
 Matrix = Float[Array, "n n"]
@@ -36,7 +35,7 @@ def covariance_rate(
     if sde.B is not None:
         forcing = forcing + sde.B @ cov @ sde.B.mT
     flow = sde.A @ cov if flow is None else flow
-    return flow + flow.T + symmetrized(sde.summed(forcing))
+    return flow + flow.T + sde.summed(forcing)
 
 
 class Lifted(NamedTuple):

@@ -104,19 +104,32 @@ def test_the_number_of_threads_changes_no_digit(threads, monkeypatch):
     np.testing.assert_array_equal(both_ways(threads), [both_ways(1)[0]] * 40)
 
 
-def test_ctrl_c_stops_a_single_long_call(interruptible):
-    def endless(x):
-        return jax.lax.while_loop(lambda y: y > 0, lambda y: jnp.abs(jnp.sin(y)) + x, x)
+def counting(end):
+    return jax.lax.while_loop(
+        lambda s: s[0] < end, lambda s: (s[0] + 1, jnp.cos(s[1])), (0.0, end)
+    )[0]
 
-    call = Call(endless, Across(np.ones(9)))
-    assert call.engine().name == "native"
-    timer = threading.Timer(
+
+@pytest.mark.parametrize("after_quick_ones", [False, True])
+def test_ctrl_c_stops_a_single_long_call(after_quick_ones, interruptible):
+    lanes._program.cache_clear()
+    for _ in range(3 * after_quick_ones):
+        natively(counting, Across(np.ones(9)))
+    endless = Call(counting, Across(np.full(9, np.inf)))
+    assert endless.engine().name == "native"
+    threading.Timer(
         0.2, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT)
-    )
-    timer.start()
+    ).start()
     with pytest.raises(KeyboardInterrupt):
-        call.result()
+        endless.result()
     assert natively(jnp.sin, Across(np.zeros(64))).sum() == 0  # the threads are free again
+
+
+def test_work_that_proves_long_is_done_again_in_full(monkeypatch):
+    monkeypatch.setattr(direct, "_OVERDUE", 1e-3)
+    monkeypatch.setattr(direct, "_WATCH", direct._Watch())
+    found = [natively(counting, end) for end in (1.0, 1.0, 1.0, 5e7)]
+    assert found == [1, 1, 1, 5e7]
 
 
 def test_a_model_may_print(capsys):

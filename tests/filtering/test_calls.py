@@ -1,5 +1,6 @@
 """Precision, compilation and the shapes of results."""
 
+import dataclasses
 import subprocess
 import sys
 
@@ -109,3 +110,20 @@ def test_a_call_in_float32_leaves_later_calls_their_digits():
     single = jax.jit(lambda p: lleest.loglik(model, data, p))
     assert single(1.0) == pytest.approx(lleest.loglik(*problem(), 1.0), rel=1e-5)
     assert lleest.loglik(model, data, 1.0) == lleest.loglik(*problem(), 1.0)
+
+
+@pytest.mark.filterwarnings("ignore:lleest is running in float32")
+@pytest.mark.parametrize(
+    "method", [LL(8), lleest.AdaptiveLL(1e-2), lleest.MomentODE(), lleest.MonteCarlo(16)], ids=repr
+)
+def test_each_method_serves_both_precisions_in_turn(method):
+    def value(model, p):
+        return lleest.loglik(model, Data([0, 0.4, 1], [1, 1.3, 1.2]), p, method=method)
+
+    def twin(factor):
+        return dataclasses.replace(EXAMPLE.model, observe=lambda t, x, p: factor * x[:1] / factor)
+
+    before = value(twin(2.0), EXAMPLE.params)
+    single = jax.jit(lambda p: value(EXAMPLE.model, p))
+    assert single(EXAMPLE.params) == pytest.approx(before, rel=1e-3)
+    assert value(twin(4.0), EXAMPLE.params) == pytest.approx(before, rel=1e-13)

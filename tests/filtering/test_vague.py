@@ -90,8 +90,11 @@ def test_the_estimate_is_the_exact_one():
     assert fit.params["sigma"] == pytest.approx(abs(best.x), rel=1e-5)
 
 
+@pytest.mark.usefixtures("early_reverse_mode")
 def test_the_gradient_in_reverse_mode(x64):
-    gradient = jax.grad(lambda parts: lleest.loglik(TREND, DATA, {"sigma": parts.sum()}))
+    gradient = jax.grad(
+        lambda parts: lleest.loglik(TREND, DATA, {"sigma": parts.sum(), "unused": parts})
+    )
     expected = (exact(0.1 + 1e-6, 1e12)[0] - exact(0.1 - 1e-6, 1e12)[0]) / 2e-6
     np.testing.assert_allclose(gradient(np.full(20, 0.005)), expected, rtol=1e-6)
 

@@ -58,10 +58,11 @@ def test_the_default_leaves_an_exact_zero_and_ignores_units():
         assert result.predicted_mean[1, 0] == pytest.approx(unit * 8 / 3, rel=1e-4)
 
 
+@pytest.mark.usefixtures("early_reverse_mode")
 @pytest.mark.parametrize("padding", [0, 20], ids=["forward", "reverse"])
 def test_the_gradient_is_that_of_the_exact_likelihood(decaying, padding, x64):
     def value(vector, method):
-        params = dict(zip(ADDITIVE.params, vector, strict=False))
+        params = dict(zip(ADDITIVE.params, vector, strict=False)) | {"unused": vector[3:]}
         return lleest.loglik(ADDITIVE.model, decaying[0], params, method=method)
 
     point = np.pad(list(ADDITIVE.params.values()), (0, padding))
