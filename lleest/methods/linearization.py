@@ -39,7 +39,7 @@ class Linearization(NamedTuple):
         fields: list[Any] = [
             None if x is None else x * w for x, w in zip(self, factors, strict=False)
         ]
-        return Linearization(*[*fields, self.reach])
+        return self._replace(**dict(zip(self._fields, fields, strict=False)))
 
     def moved(self, shift: Array, elapsed: Any) -> "Linearization":
         """The same SDE, centred `shift` away in state and `elapsed` later."""

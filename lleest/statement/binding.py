@@ -102,7 +102,8 @@ def _bound(reader: "_Reader", channels: int | None, interpolated: bool) -> Syste
 
 def _too_large(states: int, parts: dict[str, Traced], params: PyTree) -> str | None:
     if states > _MAX_SCALAR_STATES or parts["observe"].shape[0] > _MAX_SCALAR_CHANNELS:
-        return f"the model has more than {_MAX_SCALAR_STATES} states or {_MAX_SCALAR_CHANNELS} channels"
+        limits = f"{_MAX_SCALAR_STATES} states or {_MAX_SCALAR_CHANNELS} channels"
+        return f"the model has more than {limits}"
     if sum(x.size for x in arrays_of(params).values()) > _MAX_SCALAR_ENTRIES:
         return f"the model has more than {_MAX_SCALAR_ENTRIES} parameters"
     if max(part.largest_factor for part in parts.values()) > _MAX_SCALAR_ENTRIES:
