@@ -112,7 +112,9 @@ def equals(node: Node, number: float) -> bool:
 
 
 class Graph:
-    def __init__(self) -> None:
+    def __init__(self, sums_in_float64: bool = False) -> None:
+        """Summed one by one in float32, a long array would lose the digits that XLA keeps."""
+        self.sums_in_float64 = sums_in_float64
         self.count = self.rank = 0
         self.root = self.region = Region(self, None, None)
         self._known: dict[Any, Node] = {}

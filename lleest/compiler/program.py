@@ -72,7 +72,10 @@ class Program(abc.ABC):
         """With a `bundle`, the last input is that many of its kind."""
         if not all(isinstance(x.dtype, np.dtype) for x in self.avals):
             raise UnsupportedError("a random key is among its parameters")
-        graph, sizes = Graph(), [math.prod(aval.shape) for aval in self.avals]
+        graph, sizes = (
+            Graph(sums_in_float64=not target.accelerator),
+            [math.prod(aval.shape) for aval in self.avals],
+        )
         sizes[-1] *= bundle
         inputs = [graph.input(i, sizes[i], node_dtype(x.dtype)) for i, x in enumerate(self.avals)]
         try:

@@ -175,6 +175,11 @@ def test_nan_and_infinity_go_where_they_do_in_jax(dtype):
     assert_equals_jax(function, pairs, rtol=8 * np.finfo(dtype).eps, derivatives=False)
 
 
+def test_a_long_sum_in_float32_keeps_its_digits():
+    terms = np.full((2, 10**6), 0.1, np.float32)
+    np.testing.assert_allclose(natively(jnp.sum, Across(terms)), 1e5, rtol=1e-7)
+
+
 def test_a_users_zero_times_nan_is_nan():
     def function(_, x):
         return 0 * jnp.log(x) + MATRIX @ (1 / (x + 1)) + 0 / x[::-1]

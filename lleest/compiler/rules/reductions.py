@@ -45,6 +45,8 @@ def _in_loops(
 ) -> Array:
     """Combine `term(index, position)` over all positions in `extents`."""
     combine, neutral = partial(graph.apply, op), _neutral(graph, op, dtype)
+    widens = graph.sums_in_float64 and op == "add" and dtype.kind == "f"
+    carried = np.dtype(np.float64) if widens else dtype
 
     def entries(index: Index) -> np.ndarray:
         block = np.broadcast_shapes(*(position.shape for position in index))
@@ -57,12 +59,13 @@ def _in_loops(
 
         def body(loop: Loop, totals: list[Node]) -> list[Node]:
             terms = written_out(unravelled(loop.index, extents[:axis]))
-            return list(map(combine, totals, terms.flat))
+            return list(map(combine, totals, (graph.convert(x, carried) for x in terms.flat)))
 
         if not axis:
             return written_out([])
-        _, totals = build_loop(graph, [neutral] * math.prod(block), body, math.prod(extents[:axis]))
-        return boxed(totals).reshape(block)
+        start = [graph.convert(neutral, carried)] * math.prod(block)
+        _, totals = build_loop(graph, start, body, math.prod(extents[:axis]))
+        return boxed([graph.convert(total, dtype) for total in totals]).reshape(block)
 
     if not math.prod(extents):
         return Array.derived(graph, shape, dtype, lambda index: neutral)
