@@ -13,7 +13,7 @@ Body = Callable[[Loop, list[Node]], Sequence[Node]]
 class Guess:
     """For each carried value: None if it stays a constant, or a label that its twins share."""
 
-    labels: list[Any] | None = None
+    labels: list[Any] = dataclasses.field(default_factory=list)
 
 
 def param(loop: Loop, first: Node) -> Node:
@@ -47,7 +47,8 @@ def build_loop(
     labels: list[Any] = list(range(len(start)))
     if guess is not None:
         hopes = [None if node.dtype.kind == "f" else i for i, node in enumerate(start)]
-        labels = _refined(guess.labels or hopes, start, lambda i: start[i].op == "const")
+        earlier = guess.labels if len(guess.labels) == len(start) else hopes
+        labels = _refined(earlier, start, lambda i: start[i].op == "const")
     while True:
         loop = Loop(graph.region, length)
         firsts = dict(zip(labels, start, strict=True))

@@ -72,10 +72,8 @@ class Program(abc.ABC):
         """With a `bundle`, the last input is that many of its kind."""
         if not all(isinstance(x.dtype, np.dtype) for x in self.avals):
             raise UnsupportedError("a random key is among its parameters")
-        graph, sizes = (
-            Graph(sums_in_float64=not target.accelerator),
-            [math.prod(aval.shape) for aval in self.avals],
-        )
+        graph = Graph(sums_in_float64=not target.accelerator)
+        sizes = [math.prod(aval.shape) for aval in self.avals]
         sizes[-1] *= bundle
         inputs = [graph.input(i, sizes[i], node_dtype(x.dtype)) for i, x in enumerate(self.avals)]
         try:
@@ -103,10 +101,12 @@ class Program(abc.ABC):
             schedule = self.schedule(bundle=layout.bundle)
             if len(schedule.nodes) > _MAX_NATIVE_NODES:
                 raise UnsupportedError("it takes too many scalar operations")
+            return Kernel(schedule, self.seeds, layout)
         except UnsupportedError as error:
             self.obstacle = str(error)
-            return None
-        return Kernel(schedule, self.seeds, layout)
+        except Exception as error:  # JAX gives the answer, or the error if the fault is the model's
+            self.obstacle = f"the compiler failed on it ({type(error).__name__}: {error})"
+        return None
 
     def bundle(self, grid: Sequence[int], vectors: int) -> int:
         """How many neighbours along the grid's last axis one lane should compute."""

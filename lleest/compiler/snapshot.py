@@ -56,7 +56,8 @@ def snapshot(values: Sequence[Any]) -> Hashable | None:
     search = _Search()
     try:
         for value in values:
-            search.add(value, ())
+            search.add(value)
+        search.add_modules()
     except (_OpaqueError, RecursionError):
         return None
     return tuple(search.found)
@@ -66,36 +67,52 @@ class _Search:
     def __init__(self) -> None:
         self.found: list[Any] = []
         self._seen: dict[int, tuple[int, Any]] = {}
+        self._modules: list[types.ModuleType] = []
+        self._codes: list[types.CodeType] = []
 
-    def add(self, value: Any, names: tuple[str, ...]) -> None:
-        """`names` are the globals and attributes that the nearest function mentions."""
+    def add(self, value: Any) -> None:
         kind, found = type(value), self.found
         if kind in _PLAIN:
             found += kind, value
         elif kind is types.FunctionType:
             found.append(value.__code__)
-            self._once(id(value), value, lambda: _read_by(value), _names_in(value.__code__))
+            self._codes.append(value.__code__)
+            self._once(value, _read_by)
         elif len(found) > _MAX_ITEMS or isinstance(value, jax.core.Tracer):
             raise _OpaqueError
         elif isinstance(value, np.ndarray | np.generic) and value.dtype != object:
             found += kind, value.dtype, value.shape, value.tobytes()
         elif isinstance(value, types.ModuleType):
             found.append(value)
-            if not _is_library(value.__name__):
-                self._once((id(value), names), value, lambda: _named(vars(value), names), names)
+            if not _is_library(value.__name__) and value not in self._modules:
+                self._modules.append(value)
         elif isinstance(value, (jax.Array, Immutable, *_FIXED)):
             found.append(_Same(value))
         else:
             found.append(value if isinstance(value, type) else kind)
-            self._once(id(value), value, lambda: _contents(value), names)
+            self._once(value, _contents)
 
-    def _once(self, key: Any, value: Any, parts: Callable[[], Any], names: tuple[str, ...]) -> None:
-        if key in self._seen:
-            self.found.append(self._seen[key][0])
+    def add_modules(self) -> None:
+        """Of the user's own modules, whatever any function that has been met has a name for."""
+        read: set[tuple[types.ModuleType, str]] = set()
+        while self._modules:
+            names = dict.fromkeys(name for code in self._codes for name in _names_in(code))
+            pairs = ((module, name) for module in self._modules for name in names)
+            unread = [pair for pair in pairs if pair[1] in vars(pair[0]) and pair not in read]
+            if not unread:
+                return
+            read.update(unread)
+            for module, name in unread:
+                self.found.append(name)
+                self.add(vars(module)[name])
+
+    def _once(self, value: Any, parts: Callable[[Any], list[Any]]) -> None:
+        if id(value) in self._seen:
+            self.found.append(self._seen[id(value)][0])
             return
-        self._seen[key] = len(self._seen), value
-        for part in parts():
-            self.add(part, names)
+        self._seen[id(value)] = len(self._seen), value
+        for part in parts(value):
+            self.add(part)
         self.found.append(())
 
 
@@ -112,10 +129,6 @@ def _names_in(code: types.CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*code.co_names, *texts, *(name for own in inner for name in own))))
 
 
-def _named(namespace: dict[str, Any], names: tuple[str, ...]) -> list[Any]:
-    return [part for name in names if name in namespace for part in (name, namespace[name])]
-
-
 def _read_by(function: Any) -> list[Any]:
     try:
         parts = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -128,7 +141,8 @@ def _read_by(function: Any) -> list[Any]:
     if not {"eval", "exec", "globals", "open", "environ", "getenv"}.isdisjoint(names):
         raise _OpaqueError
     imported = (sys.modules[name] for name in names if name in sys.modules)
-    return [*parts, *_named(function.__globals__, names), *imported]
+    known = function.__globals__
+    return [*parts, *(x for name in names if name in known for x in (name, known[name])), *imported]
 
 
 def _contents(value: Any) -> list[Any]:

@@ -7,6 +7,7 @@ import pytest
 from jax import lax
 
 from lleest.compiler.dependence import degree
+from lleest.compiler.interpreter import RULES
 from lleest.compiler.lanes import Across, Call
 from lleest.compiler.traced import trace
 from tests.compiler.helpers import assert_equals_jax, natively
@@ -205,6 +206,13 @@ def test_what_is_not_known_is_left_to_jax(function, reason):
     np.testing.assert_allclose(call.result(), jax.vmap(function)(POINTS), rtol=1e-13, atol=1e-14)
     slopes = jax.jacfwd(lambda x: Call(function, x).result())(POINTS[0])
     np.testing.assert_allclose(slopes, jax.jacfwd(function)(POINTS[0]), rtol=1e-13, atol=1e-14)
+
+
+def test_a_fault_of_the_compiler_costs_only_speed(monkeypatch):
+    monkeypatch.setitem(RULES, "cbrt", lambda *args: 1 / 0)
+    call = Call(lambda x: jnp.cbrt(x), np.float64(27))
+    assert "the compiler failed on it (ZeroDivisionError" in call.engine().reason
+    assert call.result() == pytest.approx(3)
 
 
 def test_zeros_come_from_structure_and_not_from_values():

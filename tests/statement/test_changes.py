@@ -62,6 +62,14 @@ def in_a_module():
     return lambda t, x, p: -settings.rate * x, functools.partial(setattr, settings, "rate")
 
 
+def in_a_module_that_is_passed_on():
+    def scaled(options, x):
+        return -options.rate * x
+
+    held = [types.ModuleType("settings")]
+    return lambda t, x, p: scaled(held[0], x), functools.partial(setattr, held[0], "rate")
+
+
 def in_an_array():
     rates = np.ones(1)
     return functools.partial(lambda k, t, x, p: -k * x, rates), rates.fill
@@ -79,7 +87,7 @@ def in_a_frame():
 
 
 PLACES = [in_a_global, in_a_closure, in_an_attribute, in_a_class, in_a_module, in_an_array]
-PLACES += [in_a_wrapped_helper, in_a_frame]
+PLACES += [in_a_module_that_is_passed_on, in_a_wrapped_helper, in_a_frame]
 
 
 @pytest.mark.parametrize("place", PLACES)
