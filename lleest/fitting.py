@@ -27,6 +27,7 @@ from lleest.inference.result import Fit
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
+from lleest.methods.exact import Exact
 from lleest.methods.ll import LL
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import fitting_arithmetic
@@ -34,7 +35,7 @@ from lleest.statement.checks import one_of, whole_number
 from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, check_model, output_names
 from lleest.statement.status import Cause
-from lleest.statement.system import System
+from lleest.statement.system import SWITCH_UNFOUND, System
 
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
 _BLOCK, _BLOCK_FLOATS = 4096, 2**24
@@ -42,7 +43,7 @@ _DEFAULT_STARTS = 4
 
 
 class FitWarning(UserWarning):
-    """A single fit did not converge, or does not determine all its parameters."""
+    """A single fit did not converge, leaves a parameter open, or may have missed a switch."""
 
 
 def fit(
@@ -74,7 +75,7 @@ def fit(
     result = _fit(model, data, params, settings, pooled=True)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
-    elif result.unidentified:
+    elif result.unidentified or result._findings.hidden_switch == SWITCH_UNFOUND:
         warnings.warn(" ".join(result.notes), FitWarning, stacklevel=2)
     return result
 
@@ -161,13 +162,8 @@ def _fit(
     if under_transformation():
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
     check_model(model)
-    problem = Problem(
-        model, data, free_parameters(params, count_series(data)), pooled, pads_rows=pooled
-    )
-    if not pooled and any(problem.parameters.layout.per_series):
-        raise ValueError(
-            "params: per_series is for fit; in fit_batch every parameter is already so"
-        )
+    parameters = free_parameters(params, count_series(data), separate=not pooled)
+    problem = Problem(model, data, parameters, pooled, pads_rows=pooled)
     method = LL() if settings.method is None else settings.method
     with fitting_arithmetic():
         system = problem.system
@@ -182,7 +178,13 @@ def _fit(
         found.discretization_error[:] = 0
     random = system.noises > 0 or objective.series.may_be_vague
     linearised = isinstance(method, LL | AdaptiveLL) and random and not system.linear_in_state
-    found = found._replace(linearised=np.full(len(found.theta), linearised))
+    hidden = 0 if isinstance(method, Exact) else system.hidden_switch
+    if hidden:
+        found.discretization_error[:] = np.nan
+    count = len(found.theta)
+    found = found._replace(
+        linearised=np.full(count, linearised), hidden_switch=np.full(count, hidden)
+    )
     found = take(found, 0) if pooled else found
     if isinstance(method, SteppedMethod) and method.automatic:
         method = method.with_steps(found.steps)
@@ -236,7 +238,7 @@ def _fit_block(objective: Objective, plan: Plan) -> Findings:
         iterations=solution.iterations,
         starts_at_best=starts_at_best,
         discretization_error=error,
-        monte_carlo_error=monte_carlo_error(objective, solution),
+        monte_carlo_error=monte_carlo_error(objective, solution, steps),
         covariances=np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
         at_bound=verdict.at_bound,
         unidentified=verdict.unidentified,

@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
     when(
         "--times", type=float, nargs=3, metavar=("FIRST", "LAST", "GAP"), help="evenly spaced times"
     )
-    when("--like", type=Path, metavar="TABLE", help="take the times and inputs from this table")
+    when("--like", type=Path, metavar="TABLE", help="take times, inputs and doses from this table")
     add("--count", type=int, metavar="N", help="N series, told apart by a column 'series'")
     add("--seed", type=int, default=0, help="default: 0")
     add("--states", action="store_true", help="write the true states too")
@@ -67,7 +67,12 @@ def parser() -> argparse.ArgumentParser:
     when = forecast.add_mutually_exclusive_group(required=True).add_argument
     when("--horizon", type=int, metavar="N", help="N further rows, at the median gap")
     when("--at", nargs="+", metavar="TIME", help="these times, or ISO 8601 dates")
-    when("--like", type=Path, metavar="TABLE", help="take the times and inputs from this table")
+    when("--like", type=Path, metavar="TABLE", help="take times, inputs and doses from this table")
+    add(
+        "--jumps",
+        action=argparse.BooleanOptionalAction,
+        help="whether the state jumps after each forecast, as after a row of the data",
+    )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
     add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
@@ -101,7 +106,9 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
         help="a cell that means missing; may be repeated",
     )
     add(
-        "--repeated", choices=("mean", "first", "last"), help="how to merge rows with the same time"
+        "--repeated",
+        choices=("keep", "first", "last", "mean"),
+        help="keep rows with the same time, or how to merge them",
     )
     add("--fill-inputs", choices=("hold", "linear"), help="how to fill gaps in an input")
     add("--delimiter", metavar="CHARACTER", help="between cells")

@@ -5,6 +5,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 import lleest
@@ -13,8 +14,9 @@ from lleest.cli import output
 from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
 from lleest.io.saved import to_bytes
-from lleest.statement.checks import whole_number
+from lleest.statement.checks import random_key, whole_number
 from lleest.statement.data import members_of
+from lleest.statement.doses import COLUMNS, SHIFT
 
 METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo")
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
@@ -54,25 +56,46 @@ def simulate(options: Namespace) -> int:
         model, params = result._problem.required_model(), result.params
     else:
         model, params = lleest.read_model(options.model)
-    frame = _frame(options.like, model, options) if options.like else _grid(model, *options.times)
-    if (options.count or 1) * len(frame.times) > _MAX_ROWS:
+    like = _frame(options.like, model, options) if options.like else _grid(model, *options.times)
+    frames, tables, finite = members_of(like), [], True
+    if (options.count or 1) * sum(len(frame.times) for frame in frames) > _MAX_ROWS:
         raise ValueError(f"--count: that is more than {_MAX_ROWS:,} rows")
-    settings = {"count": options.count, "inputs": frame.inputs, "hold": frame.hold}
-    data = lleest.simulate(model, frame.times, params, key=options.seed, **settings)
-    assert data.states is not None
-    tables = []
-    for i, member in enumerate(members_of(data)):
-        columns: output.Columns = [(_time_name(model), output.time_column(frame, frame.times))]
-        columns += [("series", [i] * len(frame.times))] * data.is_batch
-        columns += [*zip(model.outputs or (), member.values.T, strict=True), *member.inputs.items()]
-        if options.states:
-            columns += zip(
-                (f"{name}_true" for name in model.states or ()),
-                np.asarray(member.states).T,
-                strict=True,
-            )
-        tables.append(columns)
-    return output.emit(tables, options.out, {}, bool(np.isfinite(data.states).all()))
+    for number, frame in enumerate(frames):
+        settings = {
+            "count": options.count,
+            "inputs": frame.inputs,
+            "hold": frame.hold,
+            "doses": frame.doses,
+        }
+        key = (
+            options.seed
+            if len(frames) == 1
+            else jax.random.fold_in(random_key(options.seed), number)
+        )
+        data = lleest.simulate(model, frame.times, params, key=key, **settings)
+        finite &= bool(np.isfinite(np.asarray(data.states)).all())
+        for i, member in enumerate(members_of(data)):
+            labels = [frame.name] * (len(frames) > 1) + [i] * data.is_batch
+            tables.append(_simulated_columns(model, frame, member, labels, options.states))
+    return output.emit(tables, options.out, {}, finite)
+
+
+def _simulated_columns(
+    model: Model, frame: Data, data: Data, labels: list[Any], states: bool
+) -> output.Columns:
+    clock = frame.times if data.doses is None else frame.times - data.doses[SHIFT]
+    columns: output.Columns = [(_time_name(model), output.time_column(frame, clock))]
+    if labels:
+        label = labels[0] if len(labels) == 1 else "-".join(map(str, labels))
+        columns.append(("ID" if model.doses else "series", [label] * len(clock)))
+    columns += [*zip(model.outputs or (), data.values.T, strict=True), *data.inputs.items()]
+    if data.doses is not None:
+        taken = {name.upper() for name in data.inputs}
+        columns += [(name, data.doses[name]) for name in COLUMNS if name not in taken]
+    if states:
+        names = (f"{name}_true" for name in model.states or ())
+        columns += zip(names, np.asarray(data.states).T, strict=True)
+    return columns
 
 
 def forecast(options: Namespace) -> int:
@@ -80,9 +103,11 @@ def forecast(options: Namespace) -> int:
     output.check_destinations([options.fit, options.like], options.out, options.plot)
     result = _loaded(options.fit)
     model, tables, futures, succeeded = result._problem.required_model(), [], [], True
+    if model.jump is not None and options.jumps is None:
+        output.say("the model has jumps; --jumps lets them act after each forecast, as after a row")
     for i, data in enumerate(members_of(result.data)):
         one = OneSeries(result, i)
-        futures.append(_future(data, model, options))
+        futures.append(_future(data, model, options) | {"jumps": options.jumps})
         ahead = one.run(lleest.forecast, **futures[-1])
         if not (one.fit.converged and ahead.status):
             cause = (
@@ -147,13 +172,15 @@ def _asks_for(option: str, message: str) -> bool:
     )
 
 
-def _frame(path: Path, model: Model, options: Namespace, **more: Any) -> Data:
-    """The times and inputs of a table."""
+def _frame(path: Path, model: Model, options: Namespace, **more: Any) -> Any:
+    """The times, inputs and doses of a table; a list if it is a dosing table with several IDs."""
     return _read(path, model, options, values=[], **more)
 
 
 def _grid(model: Model, first: float, last: float, gap: float) -> Data:
     _require_no_inputs(model)
+    if model.doses:
+        raise ValueError("the model takes doses; give a dosing table with --like")
     if not (gap > 0 and 0 <= (last - first) / gap < _MAX_ROWS):
         raise ValueError(
             f"--times: wanted FIRST <= LAST, a positive GAP, and under {_MAX_ROWS:,} rows"
@@ -172,19 +199,32 @@ def _future(data: Data, model: Model, options: Namespace) -> dict[str, Any]:
     if options.like:
         dated = {"origin": calendar.origin, "time_unit": calendar.unit} if calendar else {}
         frame = _frame(options.like, model, options, **dated)
+        if isinstance(frame, list):
+            frame = next((member for member in frame if member.name == data.name), None)
+            if frame is None:
+                raise ValueError(f"{options.like}: it has several IDs, but not {data.name}")
         if (frame.calendar is None) != (calendar is None):
             raise ValueError(f"{options.like}: wanted the data's kind of time, dates or numbers")
-        return {"times": frame.times, "inputs": frame.inputs}
+        return _rows_ahead(frame, data)
     _require_no_inputs(model)
     if options.at:
         times = calendar.times(options.at) if calendar else np.array(options.at, float)
-    elif len(data.times) > 1 and whole_number("--horizon", options.horizon) <= _MAX_ROWS:
-        times = data.times[-1] + np.median(np.diff(data.times)) * np.arange(1, options.horizon + 1)
+    elif np.ptp(data.times) > 0 and whole_number("--horizon", options.horizon) <= _MAX_ROWS:
+        times = data.times[-1] + np.median(np.diff(np.unique(data.times))) * np.arange(
+            1, options.horizon + 1
+        )
     else:
         raise ValueError(
             f"--horizon: it needs two rows of data, and at most {_MAX_ROWS:,}; use --at"
         )
     return {"times": times, "inputs": None}
+
+
+def _rows_ahead(frame: Data, data: Data) -> dict[str, Any]:
+    if frame.doses is None or data.doses is None:
+        return {"times": frame.times, "inputs": frame.inputs}
+    times = frame.times + data.doses[SHIFT][-1]
+    return {"times": times, "inputs": frame.inputs, "doses": frame.doses}
 
 
 def _loaded(path: Path) -> Fit:

@@ -101,9 +101,8 @@ def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> b
     figure = Figure((11, 0.8 + 3 * len(shown) * channels), layout="constrained")
     grid = figure.subplots(len(shown) * channels, squeeze=False).reshape(len(shown), channels)
     for i, panels in zip(shown, grid, strict=True):
-        future = (
-            {"forecast": futures[i]["times"], "inputs": futures[i]["inputs"]} if futures else {}
-        )
+        future = dict(futures[i]) if futures else {"times": None}
+        future["forecast"] = future.pop("times")
         lleest.plot.series(fit, index=int(i), level=level, ax=panels, **future)
         panels[0].set_title(printable(members[i].name or ""), loc="right", parse_math=False)
     buffer = io.BytesIO()

@@ -34,12 +34,12 @@ def _propagate(jaxpr: Any, degrees: Sequence[float]) -> list[float]:
         name = equation.primitive.name
         if name in WRAPPERS or marks_user_code(equation):
             return _propagate(equation.params[WRAPPERS.get(name, "call_jaxpr")], operands)
-        return [_degree(equation, operands)] * len(equation.outvars)
+        return [degree_after(equation, operands)] * len(equation.outvars)
 
     return walk(jaxpr, degrees, lambda _: 0, apply)
 
 
-def _degree(equation: JaxprEqn, operands: Sequence[float]) -> float:
+def degree_after(equation: JaxprEqn, operands: Sequence[float]) -> float:
     name = equation.primitive.name
     if not any(operands):
         return 0

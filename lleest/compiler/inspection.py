@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from lleest.compiler import rules  # noqa: F401
 from lleest.compiler.arrays import Array, each, is_small
-from lleest.compiler.graph import Graph, UnsupportedError, equals
+from lleest.compiler.graph import Graph, UnsupportedError
 from lleest.compiler.interpreter import Interpreter, type_of
 from lleest.compiler.jaxprs import (
     WRAPPERS,
@@ -29,8 +29,8 @@ from lleest.compiler.jaxprs import (
 _RULE_DEPTH = 2  # custom derivatives are compared up to this order
 
 
-def nonzero_entries(jaxpr: Any) -> np.ndarray | None:
-    """Which entries of its result can differ from 0; None if it is too large to tell."""
+def constant_entries(jaxpr: Any) -> np.ndarray:
+    """The entries of its result. Those that may vary are NaN, as are all of a large one."""
     graph, arguments = Graph(), []
     try:
         for position, variable in enumerate(opened(jaxpr)[0].invars):
@@ -39,9 +39,11 @@ def nonzero_entries(jaxpr: Any) -> np.ndarray | None:
             arguments.append(array.unrolled() if is_small(shape) else array)
         with np.errstate(all="ignore"):
             (result,) = Interpreter(graph).run(jaxpr, arguments)
-            return ~each(lambda node: equals(node, 0), result.nodes).astype(bool)
+            return each(lambda x: x.value if x.op == "const" else np.nan, result.nodes).astype(
+                float
+            )
     except (UnsupportedError, RecursionError):
-        return None
+        return np.full(jaxpr.out_avals[0].shape, np.nan)
 
 
 def largest_factor(jaxpr: Any) -> int:

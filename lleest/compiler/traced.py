@@ -22,6 +22,7 @@ class Code:
     def __init__(self, jaxpr: Any, owners: tuple[int, ...], structure: Any) -> None:
         """`owners` gives, for each input, which variable it is part of, or -1."""
         self.jaxpr, self.owners, self.structure = jaxpr, owners, structure
+        self.constant_entries: np.ndarray | None = None
 
     def _compiled(self, hook: Any) -> tuple[Callable[..., Any], Callable[..., Any]]:
         def model_function(*leaves: Any) -> list[Any]:
@@ -83,12 +84,21 @@ class Traced:
         """As a polynomial in these of its variables, counted from 0."""
         return dependence.degree_of(self.code.jaxpr, [x in variables for x in self.code.owners])
 
+    def reads(self, variable: int) -> list[bool]:
+        """For each leaf of that variable, whether the result may depend on it."""
+        jaxpr, places = self.code.jaxpr, np.arange(len(self.code.owners))
+        own = places[np.equal(self.code.owners, variable)]
+        return [dependence.degree_of(jaxpr, (places == i).tolist()) > 0 for i in own]
+
     @property
     def largest_factor(self) -> int:
         return inspection.largest_factor(self.code.jaxpr)
 
-    def nonzero_entries(self) -> np.ndarray | None:
-        return inspection.nonzero_entries(self.code.jaxpr)
+    def constant_entries(self) -> np.ndarray:
+        """NaN where its result may vary."""
+        if self.code.constant_entries is None:
+            self.code.constant_entries = inspection.constant_entries(self.code.jaxpr)
+        return self.code.constant_entries
 
 
 def _has_type(value: Any, aval: Any) -> bool:

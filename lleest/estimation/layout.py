@@ -22,6 +22,7 @@ from lleest.statement.parameters import (
     per_series_flags,
     plain_values,
 )
+from lleest.statement.system import with_arrays
 from lleest.statement.tree import Tree
 
 
@@ -32,6 +33,7 @@ class Layout(Tree):
     free: tuple[bool, ...] = eqx.field(static=True)
     priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True)
     per_series: tuple[bool, ...] = eqx.field(static=True)
+    separate: bool = eqx.field(static=True, default=False)  # each series is a fit of its own
 
     def tree(self, theta: Any, fixed: Callable[[Any], Any] = lambda leaf: leaf) -> PyTree:
         """The user's tree. Leading axes of `theta` lead every free leaf."""
@@ -46,13 +48,19 @@ class Layout(Tree):
                 leaves[i] = fixed(leaf)
         return jax.tree.unflatten(structure, leaves)
 
+    def known_by_series(self) -> dict[int, np.ndarray]:
+        """The leaves with a known value for each of separate fits, by their places."""
+        leaves = enumerate(jax.tree.leaves(self.template))
+        return {i: leaf for i, leaf in leaves if self.separate and self.per_series[i]}
+
     def results(self, vector: np.ndarray, fixed: Callable[[Any], Any] = np.asarray) -> PyTree:
         """A tree for the user, in which fixed leaves have the leading axes too."""
 
         def repeated(value: np.ndarray) -> np.ndarray:
             return np.array(np.broadcast_to(fixed(value), (*vector.shape[:-1], *value.shape)))[()]
 
-        return self.tree(vector.copy(), repeated)
+        known = {i: np.array(fixed(x)) for i, x in self.known_by_series().items()}
+        return with_arrays(self.tree(vector.copy(), repeated), known)
 
     def intervals(self, low: np.ndarray, high: np.ndarray) -> PyTree:
         def join(a: Any, b: Any) -> Any:
@@ -114,6 +122,19 @@ class FreeParameters(NamedTuple):
             return np.repeat(theta, pooled, 0)
         return theta[:, self.columns[:pooled]].reshape(-1, self.local_size)
 
+    def of_members(self, chosen: np.ndarray) -> "FreeParameters":
+        """For one or some of separate fits."""
+        if not any(self.layout.per_series):
+            return self
+
+        def picked(node: Any) -> Any:
+            if not (is_param(node) and node.per_series):
+                return node
+            return Param(node.value[chosen], fixed=True, per_series=bool(chosen.ndim))
+
+        tree = jax.tree.map(picked, self.stated, is_leaf=is_param)
+        return free_parameters(tree, chosen.size, separate=bool(chosen.ndim))
+
     def summed(self, parts: np.ndarray) -> np.ndarray:
         """From (lanes, series, q) or (lanes, series, q, q) to each lane's vector or matrix."""
         if self.columns is None or parts.ndim == 2:
@@ -128,7 +149,7 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
     return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
 
 
-def free_parameters(params: PyTree, series: int = 1) -> FreeParameters:
+def free_parameters(params: PyTree, series: int = 1, separate: bool = False) -> FreeParameters:
     tree = for_series_count(params, series)
     names: list[str] = []
     columns, free, priors, seen = [], [], [], []
@@ -140,6 +161,11 @@ def free_parameters(params: PyTree, series: int = 1) -> FreeParameters:
             checked = checked_entries(labels, leaf)
         free.append(is_param(leaf) and not leaf.fixed)
         priors.append(leaf.prior if free[-1] else None)
+        if free[-1] and leaf.per_series and separate:
+            raise ValueError(
+                "params: per_series is for fit, or for a fixed value; in fit_batch every free "
+                "parameter is already so"
+            )
         if free[-1]:
             in_network = any(path[: len(prefix)] == prefix for prefix in networks)
             places = len(names) + np.arange(len(labels))
@@ -152,9 +178,9 @@ def free_parameters(params: PyTree, series: int = 1) -> FreeParameters:
         raise ValueError("params: got no free parameter, wanted at least one number to estimate")
     start, lower, upper, is_weight = map(np.concatenate, zip(*columns, strict=True))
     values, flags, absent = plain_values(tree), per_series_flags(tree), (None,) * len(free)
-    layout = Layout(values, tuple(free), tuple(priors), flags)
+    layout = Layout(values, tuple(free), tuple(priors), flags, separate)
     local = Layout(of_one_series(values, flags), tuple(free), absent, (False,) * len(free))
-    own = np.concatenate(seen, 1) if any(flags) else None
+    own = np.concatenate(seen, 1) if any(flags) and not separate else None
     bounds = Bounds(lower, upper)
     return FreeParameters(layout, tuple(names), start, bounds, is_weight, tree, local, own)
 

@@ -85,9 +85,8 @@ class Objective:
         return self._scored().sum((1, 2, 3))
 
     def _scored(self) -> Bool[np.ndarray, "k s M r"]:
-        scored = ~np.isnan(self.series.values[self.members])
-        scored[:, :, : self.system.burn_in] = False
-        return scored
+        members = dataclasses.replace(self.series, values=self.series.values[self.members])
+        return ~np.isnan(members.values) & members.scored_rows(self.system)[..., None]
 
     @property
     def compiled_method(self) -> Method:

@@ -11,6 +11,7 @@ import numpy as np
 from lleest.compiler.primitive import on_cpu
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective
+from lleest.filtering.vague import noting_vague_start
 from lleest.methods.base import Method, check_method
 from lleest.statement.binding import bind
 from lleest.statement.data import Data
@@ -60,11 +61,15 @@ class Problem:
         fixed = [own and not free for own, free in zip(layout.per_series, layout.free, strict=True)]
         series = to_series(self.required_model(), self.data).as_batch().noting_even_gaps()
         series = series.with_rounded_length() if self.pads_rows else series
-        return with_own_values(series.with_typical_gap(), layout.template, fixed)
+        series = with_own_values(series.with_typical_gap(), layout.template, fixed)
+        return noting_vague_start(self.required_model(), self._bound(series), series)
 
     @property
     def system(self) -> System:
-        series, template = self.series, self.parameters.local.template
+        return self._bound(self.series)
+
+    def _bound(self, series: Series) -> System:
+        template = self.parameters.local.template
         return bind(self.required_model(), template, series.channels, series.interpolated)
 
     def pinned(self) -> "Problem":

@@ -10,6 +10,7 @@ from lleest.estimation.local import Optimizer, Solution, onto_bounds, solve
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.starts import Exploration, explore
 from lleest.methods.adaptive import AdaptiveLL
+from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.stepped import SteppedMethod
 from lleest.statement.status import Cause
 
@@ -21,12 +22,18 @@ _GRID_SETTLED = 0.003
 _MAX_STEPS, _MAX_RETRY_STEPS, _MAX_ADAPTATIONS = 8192, 256, 8
 # Over a whole series: at the first level, and beyond which a failure is not tried again.
 _FIRST_TOTAL_STEPS, _RETRY_TOTAL_STEPS = 8192, 65_536
+# A forced model is confirmed on a grid this fine, as far as a series can afford it.
+_FINE_STEPS, _FINE_TOTAL_STEPS = 509, 2**17
+_REPLICATES = 3
 # Failures that shorter steps cannot mend.
 _FINAL = (
     Cause.BAD_INITIAL_STATE,
     Cause.NO_STATIONARY_STATE,
     Cause.ITERATION_LIMIT,
     Cause.SINGULAR_INNOVATION,
+    Cause.BAD_EVENT,
+    Cause.NO_STEADY_STATE,
+    Cause.TOO_MANY_SWITCHES,
 )
 
 
@@ -123,16 +130,23 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
     def at(steps: int, lanes: np.ndarray) -> Objective:
         return objective.select(lanes).using(method.with_steps(int(steps)))
 
-    def remaining_error(steps: int, lanes: np.ndarray, solution: Solution) -> np.ndarray:
+    def remaining_error(
+        steps: int, lanes: np.ndarray, solution: Solution, target: np.ndarray
+    ) -> np.ndarray:
         # Richardson's estimate, confirmed at a second level: two terms can cancel at one.
         growth = 2**method.convergence_order
         first = newton_shift(at(2 * steps, lanes), solution)
         error = in_standard_errors(first * growth / (growth - 1), solution)
-        hopeful = np.flatnonzero(error < _TARGET)
+        hopeful = np.flatnonzero(error < target)
         if hopeful.size:
             chosen = take(solution, hopeful)
-            second = newton_shift(at(4 * steps, lanes[hopeful]), chosen)
-            limit = second + (second - first[hopeful]) / (growth - 1)
+            second = np.zeros_like(chosen.theta)
+            finer = _confirming_steps(objective, steps, rows[lanes[hopeful]])
+            for count in np.unique(finer):
+                part = np.flatnonzero(finer == count)
+                second[part] = newton_shift(at(count, lanes[hopeful[part]]), take(chosen, part))
+            further = (finer[:, None] / (2 * steps)) ** method.convergence_order
+            limit = second + (second - first[hopeful]) / (further - 1)
             error[hopeful] = np.maximum(error[hopeful], in_standard_errors(limit, chosen))
         return error
 
@@ -140,6 +154,8 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
     rows = present.sum(1)[objective.members].max(1)
     # A long series is dear to step through, and usually dense.
     affordable = 2 ** np.log2(np.maximum(_FIRST_TOTAL_STEPS / rows, 1)).astype(int)
+    # Sampling noise could hide the error of so few steps.
+    affordable = np.maximum(affordable, method.first_steps * bool(method.sampling_noise))
     wanted, result = np.minimum(method.first_steps, affordable), None
     while wanted.any():
         steps = wanted[wanted > 0].min()
@@ -152,10 +168,13 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
         found.steps[:] = steps
         solution, code = found.solution, found.solution.verdict.evaluation.status.code
         good = np.flatnonzero(solution.converged)
+        target = np.full(len(lanes), _TARGET)
         if good.size:
-            found.error[good] = remaining_error(steps, lanes[good], take(solution, good))
-        coarse = found.error >= _TARGET
-        doublings = np.ceil(np.log2(found.error / _TARGET) / method.convergence_order + 0.1)
+            converged = take(solution, good)
+            target[good] += _sampling_allowance(level.select(good), converged)
+            found.error[good] = remaining_error(steps, lanes[good], converged, target[good])
+        coarse = found.error >= target
+        doublings = np.ceil(np.log2(found.error / target) / method.convergence_order + 0.1)
         doublings = np.where(found.error < _TRUSTED, np.clip(doublings, 1, 4), 2)
         retry = ~solution.converged & ~np.isin(code, _FINAL) & (level.observations() > 0)
         patience = np.clip(_RETRY_TOTAL_STEPS / rows[lanes], 2, _MAX_RETRY_STEPS)
@@ -170,6 +189,23 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
             put(result, lanes, found)
     assert result is not None
     return result
+
+
+def _confirming_steps(objective: Objective, steps: int, rows: np.ndarray) -> Int[np.ndarray, " k"]:
+    """A cycle can look alike on grids that share a factor, and a pulse can miss them all."""
+    if not objective.system.forced:
+        return np.full(len(rows), 4 * steps)
+    return np.maximum(4 * steps, np.minimum(_FINE_STEPS, _FINE_TOTAL_STEPS // rows)) | 1
+
+
+def _sampling_allowance(objective: Objective, solution: Solution) -> Float[np.ndarray, " k"]:
+    """How far other random numbers, as on another grid, may move the estimates."""
+    method = objective.method
+    if not isinstance(method, MonteCarlo):
+        return np.zeros(len(solution.theta))
+    others = (objective.using(method.replicate(number)) for number in range(_REPLICATES))
+    sizes = [in_standard_errors(newton_shift(other, solution), solution) for other in others]
+    return 3 * np.max(sizes, 0, where=np.isfinite(sizes), initial=0)
 
 
 def _resumed(level: Objective, plan: Plan, before: Estimate) -> Exploration:

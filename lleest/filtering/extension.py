@@ -1,12 +1,29 @@
-"""Data with rows added at times that were not observed."""
+"""Data with rows added: at times that were not observed, and for a schedule of doses."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
+from lleest.statement.checks import at
 from lleest.statement.data import Data
+from lleest.statement.doses import COLUMNS, OTHER, SHIFT, checked_columns, named_columns
 from lleest.statement.series import typical_gap
+
+Times = Float[np.ndarray, " K"]
+
+
+class Additions(NamedTuple):
+    """`typical_gap` is that of the data alone, so that added rows change no other gap's steps."""
+
+    rows: Bool[np.ndarray, " M"]
+    typical_gap: Any
+
+
+class Extended(NamedTuple):
+    data: Data
+    places: Int[np.ndarray, " K"]  # of the times that were asked for
+    additions: Additions
 
 
 def check_shared_times(data: Data) -> None:
@@ -14,33 +31,110 @@ def check_shared_times(data: Data) -> None:
         raise ValueError("times: each series of this batch has its own; pass one, as data[i]")
 
 
-def with_rows(
-    data: Data, times: Float[np.ndarray, " K"], inputs: dict[str, Any]
-) -> tuple[Data, Any]:
-    """`data` on the union of its times and `times`, and where `times` are in it.
+def with_rows(data: Data, times: Times, initial_time: float | None) -> Extended:
+    """With an empty row at each of `times` that has none."""
+    extended, old, _ = _inserted(data, np.setdiff1d(times, data.times), "right")
+    places = np.searchsorted(extended.times, times)
+    return Extended(extended, places, _additions(data, extended, old, initial_time))
 
-    `inputs` holds the inputs at `times`; the others follow the data's hold.
+
+def with_future(
+    data: Data, future: Data, initial_time: float | None, schedule: Any, jumps: bool
+) -> Extended:
+    """With rows at the times of `future`, with its inputs and doses, and for a schedule."""
+    if future.doses is not None and data.doses is None:
+        raise ValueError("doses: some are given, but the data are not of a model that takes them")
+    columns = future.doses and {name: future.doses[name] for name in COLUMNS}
+    extended, old, new = _inserted(data, future.times, "right", columns, future.inputs)
+    if schedule is not None:
+        times, columns = _scheduled(schedule)
+        if data.doses is None or times.min(initial=np.inf) < data.times[-1]:
+            raise ValueError(
+                f"doses: wanted data that hold doses, and times from the last row on, at "
+                f"{data.times[-1]:.15g}"
+            )
+        # They follow the data's rows at their time, and precede the forecasts'.
+        extended, kept, _ = _inserted(extended, times, "left", columns, least=len(old))
+        old, new = kept[old], kept[new]
+    return Extended(
+        extended,
+        new,
+        _additions(data, extended, np.append(old, new) if jumps else old, initial_time),
+    )
+
+
+def with_schedule(data: Data, schedule: Any) -> Data:
+    """`data`, which has no doses, with a row for each of a schedule's, before any at its time."""
+    times, columns = _scheduled(schedule)
+    check_shared_times(data)
+    undosed = Data(data.times, data.values, data.inputs, data.hold, doses={})
+    return _inserted(undosed, times, "left", columns)[0]
+
+
+def is_schedule(doses: Any) -> bool:
+    """Whether the doses have times of their own, and not a value for each row."""
+    return doses is not None and "TIME" in named_columns(doses, also=("TIME",))
+
+
+def _scheduled(schedule: Any) -> tuple[Times, dict[str, np.ndarray]]:
+    named = named_columns(schedule, also=("TIME",))
+    with at("doses"):
+        if "TIME" not in named or any(column.ndim > 1 for column in named.values()):
+            raise ValueError('wanted a schedule such as {"TIME": [0, 24], "AMT": 100}')
+        if len({len(column) for column in named.values() if column.ndim}) > 1:
+            raise ValueError("wanted columns of one length")
+        named = dict(
+            zip(named, np.broadcast_arrays(*map(np.atleast_1d, named.values())), strict=True)
+        )
+        times = named.pop("TIME")
+        if not np.isfinite(times).all():
+            raise ValueError(f"got the times {times}, wanted finite ones")
+        columns = checked_columns(named, range(len(times)))
+    order = np.argsort(times, kind="stable")
+    columns["EVID"] = np.where(columns["EVID"] == 0, OTHER, columns["EVID"])
+    return times[order], {name: columns[name][order] for name in COLUMNS}
+
+
+def _inserted(
+    data: Data, times: Times, side: Any, doses: Any = None, inputs: Any = None, least: int = 0
+) -> tuple[Data, Int[np.ndarray, " M"], Int[np.ndarray, " K"]]:
+    """The data with empty rows at the sorted `times`; where the old rows are, and the new.
+
+    No row goes before the `least` first. Inputs that are not given follow the data's hold.
     """
-    merged = np.union1d(data.times, times)
-    old, new = np.searchsorted(merged, data.times), np.searchsorted(merged, times)
-    values = np.full((*data.values.shape[:-2], len(merged), data.values.shape[-1]), np.nan)
-    values[..., old, :] = data.values
-    before = np.searchsorted(data.times, merged, side="right") - 1
-    after = np.minimum(before + 1, len(data.times) - 1)
-    span = np.where(after > before, data.times[after] - data.times[before], np.inf)
-    share = (merged - data.times[before]) / span * (data.hold == "linear")
-    columns = {}
-    for name, column in data.inputs.items():
-        filled = column[..., before] + share * (column[..., after] - column[..., before])
-        if name in inputs:
-            filled = np.array(np.broadcast_to(filled, values.shape[:-1]))
-            filled[..., new] = inputs[name]
-        columns[name] = filled
-    return Data(merged, values, columns, data.hold), new
+    slots, count = np.maximum(np.searchsorted(data.times, times, side), least), len(data.times)
+    new = slots + np.arange(len(times))
+    old = np.delete(np.arange(count + len(times)), new)
+    before, after = np.clip(slots - 1, 0, count - 1), np.minimum(slots, count - 1)
+    span = data.times[after] - data.times[before]
+    share = (
+        (times - data.times[before]) / np.where(span > 0, span, np.inf) * (data.hold == "linear")
+    )
+    share = np.where(times == data.times[after], 1, share)
+
+    def merged(column: np.ndarray, entries: Any) -> np.ndarray:
+        leading = np.broadcast_shapes(column.shape[:-1], np.shape(entries)[:-1])
+        whole = np.empty((*leading, count + len(times)))
+        whole[..., old], whole[..., new] = column, entries
+        return whole
+
+    def held(column: np.ndarray) -> np.ndarray:
+        return column[..., before] + share * (column[..., after] - column[..., before])
+
+    filled = {name: merged(u, (inputs or {}).get(name, held(u))) for name, u in data.inputs.items()}
+    columns = None
+    if data.doses is not None:
+        entries = (
+            dict.fromkeys(COLUMNS, 0.0) | (doses or {}) | {SHIFT: data.doses[SHIFT][..., before]}
+        )
+        columns = {name: merged(data.doses[name], entries[name]) for name in entries}
+    values = merged(np.asarray(data.values).mT, np.nan).mT
+    return Data(merged(data.times, times), values, filled, data.hold, doses=columns), old, new
 
 
-def own_typical_gap(data: Data) -> Any:
-    """That of the data alone, so that added rows do not change the steps in the other gaps."""
-    if len(data.times) < 2:
-        return None
-    return typical_gap(np.diff(data.times))
+def _additions(
+    data: Data, extended: Data, own: np.ndarray, initial_time: float | None
+) -> Additions:
+    gaps = np.diff(data.times, prepend=data.times[0] if initial_time is None else initial_time)
+    rows = ~np.isin(np.arange(len(extended.times)), own)
+    return Additions(rows, typical_gap(gaps) if gaps.any() else None)

@@ -9,17 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
+from lleest.filtering.crossing import cross
+from lleest.filtering.extension import check_shared_times, is_schedule, with_future
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
 from lleest.filtering.passes import first_failure
-from lleest.methods.base import Method, Moments, gaps_of
+from lleest.methods.base import Method, Moments
+from lleest.methods.gaps import laid_out
 from lleest.numerics.loops import select
-from lleest.numerics.matrices import all_finite, symmetrized
+from lleest.numerics.matrices import all_finite, diagonal, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
+from lleest.statement.binding import bind
 from lleest.statement.checks import normal_quantile, real_array, whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model
-from lleest.statement.series import Series
+from lleest.statement.series import Series, distributed, to_series
 from lleest.statement.status import Cause, Status, first_cause
 from lleest.statement.system import System
 
@@ -59,18 +62,26 @@ def forecast(
     ahead: int | None = None,
     inputs: Mapping[str, Any] | None = None,
     method: Method | None = None,
+    doses: Any = None,
+    jumps: bool | None = None,
 ) -> Any:
     """A `Forecast`, or a list of them for a list of series. Give `times` or `ahead`.
 
     Args:
-        times: increasing times after the last row.
+        times: times in order after the last row.
         ahead: predict each row of the data from the rows up to this many before it.
         inputs: the model's inputs at `times`. They continue the data's, with its hold.
+        doses: further ones, from the last row on, as for `simulate`. Those that the data's ADDL
+            still has to give are given too.
+        jumps: whether the state jumps after each of `times`, as it does after a row of the data.
+            By default it does only if `inputs` has a value other than 0 that only the jump reads.
     """
+    if times is None and (doses is not None or jumps is not None):
+        raise ValueError("doses, jumps: they go with times")
     if (times is None) == (ahead is None) or (inputs is not None and times is None):
         raise ValueError("times, ahead: wanted exactly one of them, and inputs only with times")
     if isinstance(data, list | tuple):
-        options = {"times": times, "ahead": ahead, "inputs": inputs}
+        options = {"times": times, "ahead": ahead, "inputs": inputs, "doses": doses, "jumps": jumps}
         return for_each_member(forecast, model, data, params, method, **options)
     assert isinstance(data, Data)
     if ahead is not None:
@@ -79,7 +90,10 @@ def forecast(
         )
     check_shared_times(data)
     times = np.atleast_1d(real_array("times", times))
-    future = Data(times, np.zeros((*data.values.shape[:-2], *times.shape[-1:], 1)), inputs)
+    schedule, own = (doses, None) if is_schedule(doses) else (None, doses)
+    future = Data(
+        times, np.zeros((*data.values.shape[:-2], *times.shape[-1:], 1)), inputs, doses=own
+    )
     if times.ndim != 1 or times[0] <= data.times[-1]:
         raise ValueError(
             f"times: wanted a list of times after the last row, at {data.times[-1]:.15g}; "
@@ -89,34 +103,48 @@ def forecast(
         raise ValueError(
             f"inputs: got {list(future.inputs)}, wanted {list(model.inputs)} at these times"
         )
-    extended, rows = with_rows(data, times, future.inputs)
-    result = each_series(
-        series_filter, model, extended, params, method, typical_gap=own_typical_gap(data)
-    )
+    if jumps is None:
+        jumps = _feeds_the_jump(model, data, params, future)
+    extended, rows, added = with_future(data, future, model.initial_time, schedule, bool(jumps))
+    result = each_series(series_filter, model, extended, params, method, added=added)
     index = (slice(None),) * data.is_batch + (rows,)
     moments = result.predicted_mean, result.predicted_cov
     parts = (*moments, result.predicted_observations, result.innovation_cov)
     return Forecast(times, *(np.asarray(part)[index] for part in parts), status=result.status)  # type: ignore[misc,arg-type]
 
 
-def _ahead(system: System, series: Series, method: Method, rows: Int[Array, ""]) -> Forecast:
-    system = system.with_params(series.own_params)
-    result, gaps = series_filter(system, series, method), gaps_of(series)
+def _feeds_the_jump(model: Model, data: Data, params: PyTree, future: Data) -> bool:
+    if model.jump is None or not model.inputs:
+        return False
+    series, params = distributed(to_series(model, data), params)
+    system = bind(model, params, series.channels, series.interpolated)
+    readers = system.readers_of_inputs(model.inputs)
+    return any(u.any() and readers[name] == {"jump"} for name, u in future.inputs.items())
 
-    def cross(i: Array, carry: tuple[Moments, Array]) -> tuple[Moments, Array]:
-        step = method.predict(system, jax.tree.map(lambda field: field[i], gaps), carry[0])
+
+def _ahead(system: System, series: Series, method: Method, rows: Int[Array, ""]) -> Forecast:
+    result, (system, gaps) = series_filter(system, series, method), laid_out(system, series)
+    begin = series.first_values() if system.conditioned else 0
+
+    def onward(i: Array, carry: tuple[Moments, Array]) -> tuple[Moments, Array]:
+        step = cross(method, system, jax.tree.map(lambda field: field[i], gaps), carry[0])
         return step.moments, first_cause((carry[1] > 0, carry[1]), (True, step.cause))
 
     def predict(target: Array) -> tuple[Any, ...]:
         # Each path sets out from the filter's own prediction for its first row.
-        first = jnp.maximum(target - rows + 1, 0)
+        first = jnp.maximum(target - rows + 1, begin).astype(jnp.int32)
         start = Moments(result.predicted_mean[first], symmetrized(result.predicted_cov[first]))
-        end, cause = jax.lax.fori_loop(first + 1, target + 1, cross, (start, first_cause()))
-        now = jax.tree.map(lambda column: column[target], (series.times, series.inputs))
+        end, cause = jax.lax.fori_loop(first + 1, target + 1, onward, (start, first_cause()))
+        now = jax.tree.map(lambda column: column[target], (series.clock, series.inputs))
         seen = method.measure(system, now[0], now[1], end)
         parts = *end, seen.expected, seen.covariance(end.cov)
-        cause = first_cause((cause > 0, cause), (~all_finite(parts), Cause.PREDICTION_FAILED))
-        return [jnp.where(cause > 0, jnp.nan, part) for part in parts], cause
+        # observe may be undefined on a row that is never looked at.
+        looked_at = ~jnp.isnan(series.values[target])
+        finite = all_finite(end, jnp.where(looked_at, seen.expected + diagonal(parts[3]), 0))
+        cause = first_cause(
+            (target < begin, 0), (cause > 0, cause), (~finite, Cause.PREDICTION_FAILED)
+        )
+        return [jnp.where((cause > 0) | (target < begin), jnp.nan, part) for part in parts], cause
 
     parts, causes = jax.lax.map(predict, gaps.row)
     status = select(result.status.ok, first_failure(series, causes[0], causes), result.status)

@@ -11,9 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.compiler.lanes import Call
+from lleest.filtering.extension import Additions
+from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
 from lleest.filtering.scan import run_filter
+from lleest.filtering.vague import noting_vague_start
 from lleest.methods.base import Method, check_method
 from lleest.methods.ll import LL
+from lleest.numerics.loops import for_each, frozen
+from lleest.numerics.matrices import diagonal
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.binding import bind
 from lleest.statement.data import Data
@@ -87,9 +92,11 @@ def series_loglik(system: System, series: Series, method: Method) -> Float[Array
 def series_filter(system: System, series: Series, method: Method) -> FilterResult:
     innovations, record = run_filter(system, series, method, record=True)
     status, index = innovations.status, jnp.arange(len(series.times))
+    first = series.first_values() if system.conditioned else 0
 
     def until(rows: Array, values: Array) -> Array:
-        valid = (status.ok | (index < rows)).reshape(-1, *[1] * (values.ndim - 1))
+        valid = (status.ok | (index < rows)) & (index >= first)
+        valid = valid.reshape(-1, *[1] * (values.ndim - 1))
         return jnp.where(valid, values, jnp.nan if values.dtype.kind == "f" else 0)
 
     # The prediction for the row that failed helps to see why, so it stays.
@@ -135,17 +142,43 @@ def each_series(
     params: PyTree,
     method: Method | None,
     *extras: Any,
-    typical_gap: Any = None,
+    added: Additions | None = None,
 ) -> Any:
-    """`function(system, series, method, *extras)`, compiled, differentiable, and for any batch."""
+    """`function(system, series, method, *extras)`, compiled, differentiable, and for any batch.
+
+    Steps that the method is left to choose are first checked on the filter.
+    """
     series, params = distributed(to_series(model, data), params)
     method = DEFAULT_METHOD if method is None else method
     check_method(method, series)
     system = bind(model, params, series.channels, series.interpolated)
+    series = noting_vague_start(model, system, series)
+    if added is not None and "jump" in system.parts:
+        series = dataclasses.replace(series, added=added.rows)
     if method.needs_typical_gap(system):
-        given = dataclasses.replace(series, typical_gap=typical_gap)
-        series = series.with_typical_gap() if typical_gap is None else given
-    return in_lanes(function, system, series, method.for_model(system, series, params), *extras)
+        typical = None if added is None else added.typical_gap
+        given = dataclasses.replace(series, typical_gap=typical)
+        series = series.with_typical_gap() if typical is None else given
+    method = method.for_model(system, series, params)
+    if method.adaptive or is_unchecked(method, system):
+        warn_of_hidden_switches(system)
+    if not is_unchecked(method, system):
+        return in_lanes(function, system, series, method, *extras)
+    check = resolved(partial(in_lanes, _outline, *frozen((system, series))), system, series, method)
+    if function is series_loglik and check.loglik is not None:
+        return check.applied_to(check.loglik)
+    return check.applied_to(in_lanes(function, system, series, check.method, *extras))
+
+
+def _outline(system: System, series: Series, method: Method) -> Outline:
+    result = series_filter(system, series, method)
+    means = result.predicted_mean, result.predicted_observations
+    variances = for_each(
+        lambda covs: [*map(diagonal, covs)], (result.predicted_cov, result.innovation_cov)
+    )
+    return Outline.of(
+        means, variances, result.innovations, series.present, result.loglik, result.status
+    )
 
 
 def in_lanes(

@@ -58,7 +58,7 @@ def first_failure(series: Series, initial: Int[Array, ""], causes: Int[Array, " 
     rows = jnp.arange(len(causes), dtype=jnp.int32)
     causes = jnp.where((rows == 0) & (initial > 0), initial, causes)
     # Traced data escape the checks in `Data`.
-    sound = ((series.gaps > 0) | (rows == 0)) & ~jnp.isinf(series.values).any(1)
+    sound = (series.gaps >= 0) & ~jnp.isinf(series.values).any(1)
     for column in series.inputs.values():
         sound &= jnp.isfinite(column)
     causes = jnp.where(series.present, jnp.where(sound, causes, int(Cause.BAD_DATA)), 0)

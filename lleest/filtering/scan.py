@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lleest.filtering.crossing import cross
 from lleest.filtering.passes import Innovations, Pass, Record, Smoother, first_failure
 from lleest.filtering.update import Update, update
 from lleest.filtering.vague import noting_lost_digits, with_vague_start
-from lleest.methods.base import Gap, Method, Moments, Pilot, gaps_of
+from lleest.methods.base import Method, Moments, Pilot
+from lleest.methods.gaps import Gap, laid_out
 from lleest.methods.initial import initial_moments
 from lleest.methods.measurement import Measurement
+from lleest.methods.pieces import has_pieces
 from lleest.numerics.loops import for_each, frozen, gated, scan
 from lleest.numerics.matrices import all_finite
 from lleest.statement.series import Series
@@ -56,7 +59,7 @@ class _Filter:
     def _step(
         self, row: _Row, moments: Moments, pilot: Pilot | None
     ) -> tuple[Moments, Pilot | None, Pass]:
-        prediction = self.method.predict(self.system, row.gap, moments, pilot)
+        prediction = cross(self.method, self.system, row.gap, moments, pilot)
         predicted, pilot = prediction.moments, prediction.pilot
         measurement, result = self._observe(self.system, predicted, row)
         if pilot is not None:
@@ -95,21 +98,25 @@ def run_filter(
     An adaptive method chooses its steps on the `guide`: by default the system itself.
     """
     guide = frozen((guide or system).with_params(series.own_params))
-    system, gaps = system.with_params(series.own_params), gaps_of(series)
-    rows = _Row(gaps, series.times, series.inputs, series.values, gaps.row >= system.burn_in)
+    system, gaps = laid_out(system, series)
+    values = series.values
+    if system.conditioned:  # the first values are already in the initial state
+        values = jnp.where((gaps.row > series.first_values())[:, None], values, jnp.nan)
+    rows = _Row(gaps, series.clock, series.inputs, values, jnp.asarray(series.scored_rows(system)))
     start, initial_cause = initial_moments(system, series)
     watched = system.states > 1 and series.may_be_vague
     share = series.prior_share if watched and system.affine and system.student_t is None else 1
     pilot = _first_pilot(guide, series, share) if method.adaptive else None
-    passing = _Filter(system, _for_gaps(method, system, gaps) if series.even else method, record)
+    even = series.even and not has_pieces(system, gaps)
+    passing = _Filter(system, _for_gaps(method, system, gaps) if even else method, record)
 
     run = partial(passing.run, rows, pilot=pilot)
     if share < 1:
-        result = with_vague_start(run, start, share, smoother, series.values)
+        result = with_vague_start(run, start, share, smoother, values)
     else:
         result = _smoothed(run(start), smoother)
-        result = noting_lost_digits(result, series.values) if watched else result
-    scored = rows.scored[:, None] & ~jnp.isnan(series.values)
+        result = noting_lost_digits(result, values) if watched else result
+    scored = rows.scored[:, None] & ~jnp.isnan(values)
     errors, variances = jnp.where(scored, result.errors, 0), jnp.where(scored, result.variances, 1)
     status = first_failure(series, initial_cause, result.causes)
     return Innovations(errors, variances, scored, status), result.record
@@ -121,7 +128,7 @@ def _first_pilot(guide: System, series: Series, share: float) -> Pilot:
 
 
 def _for_gaps(method: Method, system: System, gaps: Gap) -> Method:
-    length = gaps.length.sum() / gaps.active.sum()
+    length = gaps.length.sum() / jnp.maximum(gaps.active.sum(), 1)
     return method.for_equal_gaps(system, jax.tree.map(lambda x: x[1], gaps)._replace(length=length))
 
 

@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from lleest.filtering.extension import check_shared_times, own_typical_gap, with_rows
+from lleest.filtering.crossing import depart, travel
+from lleest.filtering.extension import check_shared_times, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
 from lleest.filtering.passes import Record
 from lleest.filtering.scan import run_filter
-from lleest.methods.base import Gap, Method, Moments, gaps_of
+from lleest.methods.base import Method, Moments
 from lleest.methods.exact import Exact
+from lleest.methods.gaps import Gap, laid_out
 from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import for_each
 from lleest.numerics.matrices import diagonal, symmetric_eigen, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.checks import real_array
 from lleest.statement.data import Data
-from lleest.statement.model import Model
+from lleest.statement.model import Model, check_model
 from lleest.statement.series import Series
 from lleest.statement.status import Status
 from lleest.statement.system import Inputs, Scalar, System
@@ -53,7 +55,8 @@ def smooth(
 
     Args:
         times: other times within the data's span, in any order. They join the data as missing
-            rows, so a method with a fixed number of steps takes that many between each two.
+            rows, so a method with a fixed number of steps takes that many between each two. Nothing
+            jumps there. At the time of a row, the state is that which the first such row sees.
     """
     if isinstance(data, list | tuple):
         return for_each_member(smooth, model, data, params, method, times=times)
@@ -62,15 +65,15 @@ def smooth(
     assert isinstance(data, Data)
     check_shared_times(data)
     times = np.atleast_1d(real_array("times", times))
-    if times.ndim != 1 or not np.all((data.times[0] <= times) & (times <= data.times[-1])):
+    check_model(model)
+    first = data.times[0] if model.initial_time is None else model.initial_time
+    if times.ndim != 1 or not np.all((first <= times) & (times <= data.times[-1])):
         raise ValueError(
-            f"times: wanted a list of times from {data.times[0]:.15g} to {data.times[-1]:.15g}; "
+            f"times: wanted a list of times from {first:.15g} to {data.times[-1]:.15g}; "
             "use forecast for later ones"
         )
-    extended, rows = with_rows(data, times, {})
-    result = each_series(
-        _series_smooth, model, extended, params, method, typical_gap=own_typical_gap(data)
-    )
+    extended, rows, added = with_rows(data, times, model.initial_time)
+    result = each_series(_series_smooth, model, extended, params, method, added=added)
     index = (slice(None),) * data.is_batch + (rows,)
     return jax.tree.map(lambda x: np.asarray(x)[index] if x.ndim > data.is_batch else x, result)
 
@@ -89,16 +92,16 @@ class _Paired(System):
 
 def _joint_cov(system: System, method: Method, gap: Gap, start: Moments) -> Array:
     """The covariance of the state at the gap's end and at its start, in that order."""
-    mean, cov = start
+    (mean, cov), gain, _ = depart(method, system, gap, start)
+    cross = gain @ start.cov
     if isinstance(method, Exact):  # by Stein's lemma, as a closed form knows only its own state
         end, slopes = with_jacobian(
-            lambda x: method.predict(system, gap, Moments(x, cov)).moments, mean
+            lambda x: travel(method, system, gap, Moments(x, cov)).moments, mean
         )
-        return jnp.block([[end.cov, slopes.mean @ cov], [cov @ slopes.mean.T, cov]])
+        return jnp.block([[end.cov, slopes.mean @ cross], [cross.T @ slopes.mean.T, start.cov]])
     paired = dataclasses.replace(_Paired(**vars(system)), states=2 * system.states)
-    return method.predict(
-        paired, gap, Moments(jnp.tile(mean, 2), jnp.tile(cov, (2, 2)))
-    ).moments.cov
+    joint = symmetrized(jnp.block([[cov, cross], [cross.T, start.cov]]))
+    return travel(method, paired, gap, Moments(jnp.append(mean, start.mean), joint)).moments.cov
 
 
 def _roots(cov: Float[Array, "d d"], variances: Float[Array, " d"]) -> tuple[Array, Array]:
@@ -136,7 +139,7 @@ def _signal(system: System, series: Series, method: Method, states: Moments) -> 
         measurement = method.measure(system, *fields)
         return Moments(measurement.expected, measurement.signal_cov(fields[2].cov))
 
-    return for_each(row, (series.times, series.inputs, states))
+    return for_each(row, (series.clock, series.inputs, states))
 
 
 @traceable
@@ -152,15 +155,18 @@ def _series_filtered_signal(system: System, series: Series, method: Method) -> A
 
 
 def _series_smooth(system: System, series: Series, method: Method) -> SmoothResult:
-    system = system.with_params(series.own_params)
-    smoother = partial(_backward_pass, system, series, method)
+    system, gaps = laid_out(system, series)
+    smoother = partial(_backward_pass, system, gaps, method)
     innovations, record = run_filter(system, series, method, record=True, smoother=smoother)
     parts = *record.smoothed, *_signal(system, series, method, record.smoothed)
-    blanked = [jnp.where(innovations.status.ok, part, jnp.nan) for part in parts]
+    known = innovations.status.ok & (
+        gaps.row >= (series.first_values() if system.conditioned else 0)
+    )
+    blanked = [jnp.where(known.reshape(-1, *[1] * (x.ndim - 1)), x, jnp.nan) for x in parts]
     return SmoothResult(series.times, *blanked, status=innovations.status)  # type: ignore[misc,arg-type]
 
 
-def _backward_pass(system: System, series: Series, method: Method, record: Record) -> Moments:
+def _backward_pass(system: System, gaps: Gap, method: Method, record: Record) -> Moments:
     """The means may hold those of several passes with the same covariances, on a second axis."""
 
     def back(after: Moments, fields: tuple[Gap, Moments, Moments]) -> tuple[Moments, Moments]:
@@ -174,9 +180,9 @@ def _backward_pass(system: System, series: Series, method: Method, record: Recor
     def rows(tree: Any, index: Any) -> Any:
         return jax.tree.map(lambda field: field[index], tree)
 
-    if len(series.times) == 1:
+    if len(gaps.row) == 1:
         return record.filtered
-    later = rows((gaps_of(series), record.predicted), slice(1, None))
+    later = rows((gaps, record.predicted), slice(1, None))
     fields, last = (*later, rows(record.filtered, slice(-1))), rows(record.filtered, -1)
     _, earlier = jax.lax.scan(back, last, fields, reverse=True)
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)

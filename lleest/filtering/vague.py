@@ -6,19 +6,28 @@ mean, with z standard normal. In a linear model everything is affine in z: one p
 of R gives the slopes, and a regression in square-root form then takes z out again, exactly.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lleest.compiler.jaxprs import under_transformation
+from lleest.compiler.lanes import Across, Call
 from lleest.filtering.passes import Pass, Record, Smoother
 from lleest.methods.base import Moments
-from lleest.numerics.covariance import lower_root
+from lleest.numerics.covariance import as_matrix, lower_root
 from lleest.numerics.loops import for_each, frozen, scan, short_scan
 from lleest.numerics.matrices import symmetrized
+from lleest.numerics.precision import has_tracer
+from lleest.statement.model import Model
+from lleest.statement.series import Series
+from lleest.statement.start import PartlyStationary
 from lleest.statement.status import Cause
+from lleest.statement.system import Inputs, Leaves, System
 
 # After such a fall in variance, at most five digits are left.
 _MAX_FALL = 1e11
@@ -29,6 +38,45 @@ class _Offset(NamedTuple):
 
     mean: Float[Array, "*M d"]
     root: Float[Array, "*M d d"]
+
+
+def noting_vague_start(model: Model, system: System, series: Series) -> Series:
+    prior = model.initial_cov
+    prior = prior.values if isinstance(prior, PartlyStationary) else prior
+    if isinstance(prior, str) or (isinstance(prior, np.ndarray) and not prior.any()):
+        return series
+    if not isinstance(prior, np.ndarray):
+        splits = system.affine and system.states > 1 and "initial_cov" in system.parts
+        prior = _initial_cov(system, series) if splits else np.zeros(1)
+    largest = np.max(prior, where=np.isfinite(prior), initial=0)
+    share = _prior_share(largest, model.noise_cov, series) if largest else 1.0
+    return dataclasses.replace(series, may_be_vague=True, prior_share=share)
+
+
+def _initial_cov(system: System, series: Series) -> np.ndarray:
+    """Its entries, or under a transformation those that are constant."""
+    if under_transformation():
+        return system.parts["initial_cov"].constant_entries()
+    first = {name: column[..., 0] for name, column in series.inputs.items()}
+    first = {name: Across(u) if u.ndim else u for name, u in first.items()}
+    own = {i: Across(x) if x.ndim == 2 else x for i, x in series.own_params.items()}
+    return np.asarray(Call(_cov_at, system, own, first, too_large=system.too_large).result())
+
+
+def _cov_at(system: System, own: Leaves, u: Inputs) -> Float[Array, "d d"]:
+    return as_matrix(system.with_params(own).initial_cov(u))
+
+
+def _prior_share(variance: float, noise: Any, series: Series) -> float:
+    """A power of 1e-4 that brings the initial variance down to the noise, if it dwarfs it."""
+    small = noise if isinstance(noise, np.ndarray) else np.zeros(0)
+    small = small.diagonal() if small.ndim == 2 else small
+    if not small.any() and not has_tracer(series.values):  # guess it from the first changes
+        first = np.asarray(series.values).reshape(-1, series.channels)[:100]
+        changes = np.concatenate([np.diff(column[~np.isnan(column)]) for column in first.T])
+        small = 1e-3 * np.median(changes**2, keepdims=True) if changes.size else small
+    digits = np.log10(variance) - np.log10(small[small > 0].min() if small.any() else 1e-3)
+    return 10.0 ** (-4 * int(digits // 4)) if digits >= 8 else 1.0
 
 
 def with_vague_start(

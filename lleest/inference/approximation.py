@@ -19,11 +19,15 @@ _REPLICATES = 12
 _MATTERS = 0.5
 
 
-def monte_carlo_error(objective: Objective, solution: Solution) -> Points:
+def monte_carlo_error(objective: Objective, solution: Solution, steps: np.ndarray) -> Points:
     """The spread of the estimates over random numbers, from one Newton step for each new set."""
     method = objective.method
     if not isinstance(method, MonteCarlo):
         return np.zeros_like(solution.theta)
+    if method.automatic:  # the steps that each series ended with
+        each = np.ones(objective.series.count, int)
+        each[objective.members] = steps[:, None]
+        method = method.with_steps(each)
     others = (objective.using(method.replicate(number)) for number in range(_REPLICATES))
     shifts = [np.zeros_like(solution.theta), *(newton_shift(other, solution) for other in others)]
     # A set under which the filter fails says nothing of the spread.

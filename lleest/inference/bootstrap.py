@@ -11,7 +11,7 @@ from lleest.estimation.layout import Layout
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import Plan, estimate
-from lleest.filtering.simulation import draw
+from lleest.filtering.paths import draw
 from lleest.inference.summary import Summary
 from lleest.statement.checks import normal_quantile
 from lleest.statement.series import with_own_values
@@ -79,7 +79,7 @@ class Bootstrap:
 
 
 def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
-    """Replicates keep the data's times, inputs and missing values."""
+    """Replicates keep the data's times, inputs, doses and missing values."""
     parameters, pooled = objective.parameters, objective.series.count
     original = np.tile(np.arange(pooled), count)
     frame = objective.series.take(original)
@@ -87,8 +87,8 @@ def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) 
     truth = with_own_values(objective.series, layout.tree(theta), layout.per_series).take(original)
     first = parameters.local.tree(parameters.local_points(theta[None], 1)[0])
     system = objective.system.with_params(arrays_of(first))
-    values, _, status = jax.device_get(draw(system, truth, key))
-    frame = dataclasses.replace(frame, values=np.where(np.isnan(frame.values), np.nan, values))
+    values, _, status, _ = jax.device_get(draw(system, truth, key))
+    frame = dataclasses.replace(frame, values=values)
     members = np.arange(len(original)).reshape(count, pooled)
     replicates = dataclasses.replace(objective, series=frame, members=members, anchor=None)
     start = parameters.bounds.off_the_bounds(theta)[None]

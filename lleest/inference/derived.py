@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from lleest.estimation.layout import Layout
 from lleest.statement.checks import normal_quantile, user_code
+from lleest.statement.system import Leaves, with_arrays
 
 
 class Derived(NamedTuple):
@@ -26,10 +27,13 @@ class Derived(NamedTuple):
 def derive(
     function: Callable[[PyTree], PyTree], layout: Layout, theta: np.ndarray, cov: np.ndarray
 ) -> Derived:
-    def one(theta: jax.Array, cov: jax.Array) -> Derived:
+    def one(theta: jax.Array, cov: jax.Array, known: Leaves) -> Derived:
         def quantity(theta: jax.Array) -> PyTree:
             with user_code("function", "the parameters"):
-                return jax.tree.map(lambda x: jnp.asarray(x, float), function(layout.tree(theta)))
+                return jax.tree.map(
+                    lambda x: jnp.asarray(x, float),
+                    function(with_arrays(layout.tree(theta), known)),
+                )
 
         def error(slope: jax.Array) -> jax.Array:
             undefined = ((slope != 0) & jnp.isnan(cov.diagonal())).any(-1)
@@ -38,4 +42,6 @@ def derive(
 
         return Derived(quantity(theta), jax.tree.map(error, jax.jacfwd(quantity)(theta)))
 
-    return (jax.vmap(one) if theta.ndim == 2 else one)(jnp.asarray(theta), jnp.asarray(cov))
+    return (jax.vmap(one) if theta.ndim == 2 else one)(
+        jnp.asarray(theta), jnp.asarray(cov), layout.known_by_series()
+    )

@@ -16,7 +16,7 @@ class OneSeries:
         if not 0 <= index < len(members):
             raise ValueError(f"index: got {index}, but the fit has {len(members)} series")
         self.data, self.fit = members[index], fit[index] if fit._is_batch else fit
-        self.params = of_one_series(self.fit.params, fit._parameters.layout.per_series, index)
+        self.params = of_one_series(self.fit.params, self.fit._parameters.layout.per_series, index)
         self.method = fit.method.take(index)
 
     def run(self, function: Callable[..., Any], **options: Any) -> Any:

@@ -11,13 +11,16 @@ from lleest.inference.estimates import Estimates
 from lleest.inference.residuals import Outcome
 from lleest.inference.summary import Summary
 from lleest.statement.parameters import path_name
+from lleest.statement.status import HIDDEN_SWITCHES
 
 _MAX_ROWS, _MAX_CHANNELS = 40, 6
 
 
 def notes_on(fit: Estimates) -> list[str]:
+    hidden = fit._findings.hidden_switch
+    switches = [HIDDEN_SWITCHES[int(hidden.max())]] if hidden is not None and hidden.any() else []
     if fit._is_batch:
-        return [] if fit.status else fit.status.message.splitlines()[1:]
+        return ([] if fit.status else fit.status.message.splitlines()[1:]) + switches
     notes = [] if fit.converged else [f"Not converged: {fit.status.message}"]
     if fit.at_bound:
         notes.append(
@@ -31,7 +34,7 @@ def notes_on(fit: Estimates) -> list[str]:
         )
     if fit.converged and fit._findings.linearised:
         notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
-    return notes
+    return notes + switches
 
 
 def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float) -> Summary:

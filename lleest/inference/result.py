@@ -115,9 +115,13 @@ class Fit(Estimates):
         *,
         ahead: int | None = None,
         inputs: Mapping[str, Any] | None = None,
+        doses: Any = None,
+        jumps: bool | None = None,
     ) -> Any:
         """`lleest.forecast` at the estimates. Its intervals leave out their uncertainty."""
-        return self._at_estimates(forecasting.forecast, times=times, ahead=ahead, inputs=inputs)
+        return self._at_estimates(
+            forecasting.forecast, times=times, ahead=ahead, inputs=inputs, doses=doses, jumps=jumps
+        )
 
     def profile(self, names: str | Sequence[str] | None = None, level: float = 0.95) -> Profile:
         """Profile likelihoods and their intervals, for all of `fit.names` or some."""
@@ -177,7 +181,12 @@ class Fit(Estimates):
             self,
             method=self.method.take(chosen),
             _findings=take(self._findings, chosen),
-            _problem=dataclasses.replace(self._problem, data=part, pooled=not chosen.ndim),
+            _problem=dataclasses.replace(
+                self._problem,
+                data=part,
+                parameters=self._parameters.of_members(chosen),
+                pooled=not chosen.ndim,
+            ),
         )
 
     def __repr__(self) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
-MISSING = frozenset(["", "na", "n/a", "nan", "#n/a", "<na>", "nat", "null", "none"])
+MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "nat", "null", "none"])
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 

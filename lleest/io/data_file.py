@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from lleest.io.statements import at
+from lleest.statement.checks import at
 from lleest.statement.model import Model
 
 
@@ -23,6 +23,9 @@ def read_data(
     sorted. What is ambiguous raises ValueError with its row, its column and the option that
     settles it.
 
+    For a model with `doses`, it reads NONMEM's columns, and by default TIME, DV and any ID that has
+    several values. Without one, it warns of such a table.
+
     Args:
         model: gives the names of the value and input columns, and a model file's settings.
         delimiter, encoding, sheet: what to use instead of the one that is found.
@@ -37,7 +40,7 @@ def read_data(
         timezone: such as "Europe/Paris", for local times that cross a change of the clocks.
         decimal: "." or ",".
         missing: further cells that mean missing, such as "-999".
-        repeated: "mean", "first" or "last", for rows with the same time.
+        repeated: for rows with the same time, "keep"; or "first", "last" or "mean" to merge them.
         fill_inputs: "hold" or "linear", for gaps in an input.
     """
     from lleest.io.frames import Reading, to_data  # pandas is slow to import

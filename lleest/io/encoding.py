@@ -110,6 +110,7 @@ def encode_data(data: Any) -> Any:
         "hold": data.hold,
         "name": data.name,
         "calendar": data.calendar and dataclasses.asdict(data.calendar),
+        "doses": data.doses and {name: encode_array(x) for name, x in data.doses.columns.items()},
     }
 
 
@@ -122,4 +123,5 @@ def decode_data(node: Any) -> Any:
         hold=node["hold"],
         name=node["name"],
         calendar=node["calendar"] and Calendar(**node["calendar"]),
+        doses=node.get("doses") and {name: decode_array(x) for name, x in node["doses"].items()},
     )

@@ -1,7 +1,6 @@
 """A `Model` built from equations."""
 
 import dataclasses
-import numbers
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -9,12 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from lleest.compiler.snapshot import Immutable
-from lleest.io.expressions import ZERO, Node, parse, suggestion, value_of
-from lleest.io.statements import MAX_CHARACTERS, Statements, at, is_differential, parse_statements
-from lleest.statement.model import STATIONARY, Model
+from lleest.io.expressions import ZERO, Node, squared, suggestion, value_of
+from lleest.io.settings import Start, by_dosed_state, initial_state, listed_expressions, never_rests
+from lleest.io.statements import Statements, is_differential, parse_statements
+from lleest.statement.model import Model, Unstated
+from lleest.statement.start import STATIONARY, PartlyStationary
+
+_OF_DOSES = "lag", "bioavailability"
 
 
 class Source(NamedTuple):
@@ -27,6 +29,11 @@ class Source(NamedTuple):
     burn_in: int = 0
     student_t: float | None = None
     reading: dict[str, Any] | None = None
+    initial_time: float | None = None
+    breaks: Any = None
+    doses: Any = None
+    lag: Any = None
+    bioavailability: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,8 +50,8 @@ class _Formula(Immutable):
     def __repr__(self) -> str:
         return "<equations>"
 
-    def __call__(self, *args: Any) -> Array:
-        absent: tuple[Any, ...] = (None, None) if len(args) == 1 else ()
+    def __call__(self, *args: Any) -> Any:
+        absent: tuple[Any, ...] = (None, None) if len(args) <= 2 else ()
         t, x, p, *inputs = absent + args
         values: dict[str, Any] = {"pi": np.float64(np.pi), "t": t} | {
             name: p[name] for name in self.parameters
@@ -66,6 +73,22 @@ class _Formula(Immutable):
         return result.reshape(self.shape)
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Setting(_Formula):
+    """A function of the parameters alone, with "stationary" at some places of its vector."""
+
+    stationary: tuple[int, ...] = ()
+
+    def __call__(self, *args: Any) -> Any:
+        values = super().__call__(*args)
+        return PartlyStationary(values, self.stationary) if self.stationary else values
+
+
+class _SettingWithInputs(_Setting):
+    def __call__(self, p: Any, u: Any) -> Any:
+        return super().__call__(p, u)
+
+
 def stated_source(model: Model | None) -> Source | None:
     return model.drift.source if model is not None and isinstance(model.drift, _Formula) else None
 
@@ -79,90 +102,104 @@ def source_of(model: Model | None) -> Source | None:
 def build_model(source: Source, first_line: int = 1) -> Model:
     if not isinstance(source.equations, str):
         raise ValueError(f"equations: got {type(source.equations).__name__}, wanted text")
-    hints = source.initial if isinstance(source.initial, Mapping) else ()
-    statements = parse_statements(source.equations, hints, first_line)
-    states = tuple(statements.states)
-    initial = _initial_state(source.initial, states)
-    parameters = _checked_parameters(source, statements, initial)
+    statements = _statements_of(source, first_line)
+    states, inputs = tuple(statements.states), set(source.inputs or ())
+    if source.initial is Unstated.INITIAL:
+        source = source._replace(initial=None if never_rests(statements) else STATIONARY)
+    start = initial_state(source.initial, states, source.parameters or ())
+    breaks = listed_expressions("breaks", source.breaks)
+    lag, shares = (by_dosed_state(name, getattr(source, name)) for name in _OF_DOSES)
+    settings = [*(start.uses if isinstance(start, Start) else ()), *(("breaks", x) for x in breaks)]
+    settings += [
+        (name, x)
+        for name, given in zip(_OF_DOSES, (lag, shares), strict=True)
+        for x in given.values()
+    ]
+    parameters = _checked_parameters(source, statements, settings)
 
-    def formula(entries: list[Node], *shape: int, only_parameters: bool = False) -> _Formula:
+    def fields(entries: list[Node], shape: tuple[int, ...]) -> tuple[Any, ...]:
         needed = statements.names_behind(entries)
-        moving = needed & {"t", *states, *(source.inputs or ())} - parameters
-        if only_parameters and moving:
-            raise ValueError(f"initial: it uses {min(moving)}, but may use only parameters")
         if stray := [n for n in needed if is_differential(n) or f"{n} dt" in statements.helpers]:
             raise ValueError(f"equations: {min(stray)} may stand only in the equation of a state")
         helpers = tuple(item for item in statements.helpers.items() if item[0] in needed)
         used = tuple(sorted(needed & parameters))
-        return _Formula(tuple(entries), shape or (len(entries),), helpers, states, used, source)
+        return tuple(entries), shape or (len(entries),), helpers, states, used, source
 
-    def squared(node: Node) -> Node:
-        return Node("power", None, (node, Node("number", 2.0)))
+    def formula(entries: list[Node], *shape: int) -> _Formula:
+        return _Formula(*fields(entries, shape))
+
+    def setting(
+        name: str, entries: list[Node], *shape: int, stationary: tuple[int, ...] = ()
+    ) -> _Setting:
+        needed = statements.names_behind(entries)
+        if moving := needed & {"t", *states} - parameters:
+            raise ValueError(
+                f"{name}: it uses {min(moving)}, but may use only parameters and inputs"
+            )
+        kind = _SettingWithInputs if needed & inputs else _Setting
+        return kind(*fields(entries, shape), stationary)  # type: ignore[call-arg]
+
+    def by_state(name: str, given: dict[str | None, Node]) -> Any:
+        entries = {state: setting(name, [node]) for state, node in given.items()}
+        return entries.get(None, entries or None)
 
     rows, seen = statements.states.values(), statements.observations.values()
     noises = sorted({d for row in rows for d in row} - {"dt"}, key=lambda d: (len(d), d))
     diffusion = [row.get(noise, ZERO) for row in rows for noise in noises]
-    start: Any = STATIONARY, STATIONARY
-    if initial is not None:
-        columns = (
-            [mean for mean, _ in initial.values()],
-            [squared(sd) for _, sd in initial.values()],
-        )
-        start = [formula(column, only_parameters=True) for column in columns]
-        if not start[1].parameters:  # as numbers, by which a vague start is known
+    mean: Any = start
+    cov: Any = start or 0.0
+    if start is None and (
+        not noises or len(seen) not in (0, len(states)) or source.initial_time is not None
+    ):
+        raise ValueError(f'initial: wanted a value for each of {list(states)}, or "stationary"')
+    if isinstance(start, Start):
+        mean = setting("initial", start.means, stationary=start.stationary_means)
+        cov = setting("initial", start.cov, *start.cov_shape, stationary=start.stationary_spreads)
+        if not cov.parameters and type(cov) is _Setting:  # as numbers, which are checked at once
             with jax.core.eval_context(), jax.enable_x64(True):
-                start[1] = np.array(start[1]({}))
+                cov = jax.tree.map(np.array, cov({}))
+    after = [statements.jumps.get(name, Node("name", name)) for name in states]
     return Model(
         drift=formula([row.get("dt", ZERO) for row in rows]),
         diffusion=formula(diffusion, len(states), len(noises)) if noises else None,
         observe=formula([mean for mean, _ in seen]) if seen else None,
         noise_cov=formula([squared(sd) for _, sd in seen]) if seen else 0.0,
-        initial_mean=start[0],
-        initial_cov=start[1],
+        initial_mean=mean,
+        initial_cov=cov,
         burn_in=source.burn_in,
         inputs=source.inputs,
         states=states,
         outputs=tuple(statements.observations) or states,
         student_t=source.student_t,
+        jump=formula(after) if statements.jumps else None,
+        initial_time=source.initial_time,
+        breaks=setting("breaks", breaks) if breaks else None,
+        doses=source.doses,
+        lag=by_state("lag", lag),
+        bioavailability=by_state("bioavailability", shares),
     )
 
 
-def _initial_state(given: Any, states: tuple[str, ...]) -> dict[str, tuple[Node, Node]] | None:
-    if isinstance(given, str) and given == STATIONARY:
-        return None
-    if not isinstance(given, Mapping):
-        raise ValueError(
-            f'initial: got {given!r}, wanted a value for each of {list(states)}, or "stationary"'
-        )
-    for name in given:
-        if name not in states:
-            raise ValueError(f"initial: {name!r} is not a state{suggestion(str(name), states)}")
-    initial = {}
-    for name in states:
-        with at(f"initial: {name}"):
-            entry: Any = given.get(name)
-            entry = entry if isinstance(entry, Mapping) else {"mean": entry}
-            if entry.get("mean") is None or not set(entry) <= {"mean", "sd"}:
-                raise ValueError("wanted a number, an expression, or { mean = ..., sd = ... }")
-            _, sd = initial[name] = _expression(entry["mean"]), _expression(entry.get("sd", 0))
-            if sd.kind == "number" and sd.value < 0:
-                raise ValueError(f"got sd = {sd.value:g}, wanted at least 0")
-    return initial
+def error_bars(model: Model | None) -> set[str]:
+    """The inputs of a model from equations that set the noise, and nothing else."""
+    source = stated_source(model)
+    if source is None:
+        return set()
+    statements = _statements_of(source)
+    others = [node for row in statements.states.values() for node in row.values()]
+    others += [*statements.jumps.values(), *(mean for mean, _ in statements.observations.values())]
+    noise = statements.names_behind([sd for _, sd in statements.observations.values()])
+    return noise & set(source.inputs or ()) - statements.names_behind(others)
 
 
-def _expression(given: Any) -> Node:
-    if (
-        isinstance(given, numbers.Real)
-        and not isinstance(given, bool)
-        and np.isfinite(float(given))
-    ):
-        return Node("number", float(given))
-    if not isinstance(given, str) or len(given) > MAX_CHARACTERS:
-        raise ValueError(f"got {str(given)[:40]!r}, wanted a finite number or an expression")
-    return parse(given)[0]
+def _statements_of(source: Source, first_line: int = 1) -> Statements:
+    hints = source.initial if isinstance(source.initial, Mapping) else ()
+    return parse_statements(source.equations, hints, first_line)
 
 
-def _checked_parameters(source: Source, statements: Statements, initial: Any) -> set[str]:
+def _checked_parameters(
+    source: Source, statements: Statements, uses: list[tuple[str, Node]]
+) -> set[str]:
     """Without declared parameters, every other symbol is one."""
     helpers = {name.partition(" ")[0] for name in statements.helpers}
     roles = {"t": "time"}
@@ -173,7 +210,6 @@ def _checked_parameters(source: Source, statements: Statements, initial: Any) ->
             if name in roles or (is_differential(name) and role != "a helper"):
                 raise ValueError(f"{name!r} is both {roles.get(name, 'a differential')} and {role}")
             roles[name] = role
-    uses = [(f"initial: {name}", node) for name, pair in (initial or {}).items() for node in pair]
     parameters = set()
     for place, node in [*statements.uses, *uses]:
         for name in node.names():
@@ -185,7 +221,9 @@ def _checked_parameters(source: Source, statements: Statements, initial: Any) ->
                 parameters.add(name)
     trees = [node for row in statements.states.values() for node in row.values()]
     trees += [node for pair in statements.observations.values() for node in pair]
-    needed = statements.names_behind([*trees, *(node for _, node in uses)])
+    needed = statements.names_behind(
+        [*trees, *statements.jumps.values(), *(node for _, node in uses)]
+    )
     for name in [*(source.parameters or ()), *(source.inputs or ())]:
         if name not in needed:
             kind = roles[name].split()[1]

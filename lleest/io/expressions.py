@@ -19,7 +19,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{
         name: (getattr(jnp, name), 1)
         for name in """abs acos acosh arccos arcsin arctan asin asinh atan atanh cos cosh exp expm1
-        log log10 log1p log2 sign sin sinh sqrt tan tanh""".split()  # noqa: SIM905
+        ceil floor log log10 log1p log2 round sign sin sinh sqrt tan tanh""".split()  # noqa: SIM905
     },
     "ln": (jnp.log, 1),
     "erf": (jax.scipy.special.erf, 1),
@@ -31,19 +31,24 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "min": (jnp.minimum, 2),
     "mod": (jnp.mod, 2),
     "pow": (jnp.power, 2),
+    **dict.fromkeys(("ifelse", "where"), (lambda test, a, b: jnp.where(test != 0, a, b), 3)),
 }
+_COMPARISONS = {"<": jnp.less, "<=": jnp.less_equal, ">": jnp.greater, ">=": jnp.greater_equal}
+_COMPARISONS |= {"==": jnp.equal, "!=": jnp.not_equal}
 NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|\S)")
+_TOKEN = re.compile(
+    rf"\s*((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S)"
+)
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "*", "·": "*"})
-_SUPERSCRIPTS = str.maketrans({"²": "^2", "³": "^3"})
+_SUPERSCRIPTS = str.maketrans({"²": "^2", "³": "^3", "≤": "<=", "≥": ">=", "≠": "!="})
 
 
 @dataclasses.dataclass(frozen=True)
 class Node:
-    """`kind` is "number", "name", "call", "power", "sum" or "product".
+    """`kind` is "number", "name", "call", "power", "sum", "product" or "comparison".
 
     A sum or a product holds all its terms, so a long one is not deep; `value` marks those that are
-    subtracted or divided by.
+    subtracted or divided by. For a chain of comparisons, it holds their operators.
     """
 
     kind: str
@@ -58,6 +63,10 @@ class Node:
 
 
 ZERO = Node("number", 0.0)
+
+
+def squared(node: Node) -> Node:
+    return Node("power", None, (node, Node("number", 2.0)))
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:
@@ -100,11 +109,18 @@ class _Parser:
         )
 
     def listed(self, depth: int) -> list[Node]:
-        nodes = [self.sum(depth)]
+        nodes = [self.comparison(depth)]
         while self.next == ",":
             self.take()
-            nodes.append(self.sum(depth))
+            nodes.append(self.comparison(depth))
         return nodes
+
+    def comparison(self, depth: int) -> Node:
+        operators, terms = [], [self.sum(depth)]
+        while self.next in _COMPARISONS:
+            operators.append(self.take())
+            terms.append(self.sum(depth))
+        return Node("comparison", tuple(operators), tuple(terms)) if operators else terms[0]
 
     def sum(self, depth: int) -> Node:
         return self.chain("sum", ("+", "-"), lambda: self.product(depth))
@@ -174,6 +190,10 @@ def value_of(node: Node, values: Mapping[str, Any]) -> Any:
     operands = [value_of(child, values) for child in node.children]
     if node.kind == "call":
         return FUNCTIONS[node.value][0](*operands)
+    if node.kind == "comparison":
+        links = zip(node.value, operands, operands[1:], strict=False)
+        tests = (_COMPARISONS[sign](a, b) for sign, a, b in links)
+        return jnp.where(functools.reduce(operator.and_, tests), 1.0, 0.0)
     if node.kind == "power":
         base, exponent = operands
         # A whole exponent keeps the model a polynomial, and its derivatives finite at 0.

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lleest.io import cells, dates
-from lleest.io.equations import stated_source
+from lleest.io import cells, dates, dosing_table, repeats
+from lleest.io.dosing_table import RECORD_COLUMNS, Dosing
+from lleest.io.equations import error_bars, stated_source
 from lleest.io.expressions import suggestion
 from lleest.statement.checks import one_of
 from lleest.statement.data import Calendar, Data
@@ -32,12 +33,14 @@ class Reading:
     origin: Any = None
     decimal: str | None = None
     missing: Any = ()
-    repeated: str = "error"
+    repeated: str | None = None
     fill_inputs: str | None = None
+    _dosing: Dosing = Dosing()  # noqa: RUF009
+    _error_bars: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, model: Model | None, options: dict[str, Any]) -> "Reading":
-        known = [field.name for field in dataclasses.fields(cls)]
+        known = [field.name for field in dataclasses.fields(cls) if field.name[0] != "_"]
         for name in options:
             if name not in known:
                 raise ValueError(f"unknown option {name!r}{suggestion(name, known)}")
@@ -47,12 +50,38 @@ class Reading:
             source = stated_source(model)
             defaults = {"values": stated_outputs(model), "inputs": model.inputs}
             defaults |= (source and source.reading) or {}
+            dosed = tuple(
+                model.states[i] if model.states and i < len(model.states) else i
+                for i in model.doses
+            )
+            defaults["_dosing"] = Dosing(dosed, tuple(name.upper() for name in model.inputs))
+            defaults["_error_bars"] = frozenset(error_bars(model))
         reading = cls(**defaults | {k: v for k, v in options.items() if v is not None})
         reading.inputs, reading.missing = _listed(reading.inputs or ()), _listed(reading.missing)
         reading.values = None if reading.values is None else _listed(reading.values)
-        one_of("repeated", reading.repeated, ("error", "mean", "first", "last"))
+        one_of("repeated", reading.repeated or "error", repeats.CHOICES)
+        if reading._dosing.states and reading.repeated not in (None, "keep"):
+            raise ValueError(
+                f"repeated: got {reading.repeated!r}, but a dosing table keeps every row"
+            )
         one_of("fill_inputs", reading.fill_inputs or "hold", ("hold", "linear"))
         one_of("decimal", reading.decimal or ".", (".", ","))
+        return reading
+
+    def for_dosing_table(self, frame: pd.DataFrame, places: dict[str, int]) -> "Reading":
+        """With NONMEM's TIME, ID and DV for what is not stated. `places` is by name in capitals."""
+        if self._dosing.states and self.values != [] and "AMT" not in places:
+            raise ValueError("the model takes doses, but there is no column 'AMT'")
+        reading = dataclasses.replace(self, repeated=self.repeated or "keep")
+        if self.time is None and "TIME" in places:
+            reading.time = "TIME"
+        if self.by is None and "ID" in places and reading.repeated == "keep":
+            reading.by = "ID" if frame.iloc[:, places["ID"]].nunique() > 1 else None
+        if "DV" in places and self._dosing.states and self.values != []:
+            unnamed = self.values is None or (
+                len(self.values) == 1 and folded(self.values[0]).upper() not in places
+            )
+            reading.values = ["DV"] if unnamed else self.values
         return reading
 
     @property
@@ -100,6 +129,11 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
     """`frame` is indexed by the numbers that its rows have in messages."""
     headers = [str(header) for header in frame.columns]
     missing = cells.MISSING | {code.strip().lower() for code in reading.missing}
+    places = {folded(header).upper(): i for i, header in enumerate(headers)}
+    is_dosing = dosing_table.is_dosing_table(places, reading._dosing)
+    if headers:
+        frame = frame[~dosing_table.commented(frame.iloc[:, 0], headers[0], is_dosing)]
+    reading = reading.for_dosing_table(frame, places) if is_dosing else reading
 
     def column(i: int, missing: frozenset[str] = missing) -> cells.Column:
         return cells.present(headers[i].strip(), frame.iloc[:, i], missing)
@@ -129,22 +163,59 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
 
     numeric = reading.date_format in ("number", "serial")
     numeric |= reading.date_format is None and dates.holds_numbers(clock)
-    decimal = reading.decimal or cells.decimal_mark([clock] * numeric + measured, delimiter)
+    wanted = RECORD_COLUMNS if reading._dosing.states else ("EVID", "AMT", "MDV") * is_dosing
+    stated = {name: column(_position(name, headers)) for name in wanted if name in places}
+    for other in stated.values():
+        other.require(other.cells.index.isin(rows), f"has no time in column {clock.name!r}")
+    numbered = stated | {
+        name: dosing_table.with_numbered_compartments(stated[name], reading._dosing)
+        for name in {"CMT"} & stated.keys()
+    }
+    decimal = reading.decimal or cells.decimal_mark(
+        [clock] * numeric + measured + list(numbered.values()), delimiter
+    )
     times, calendar = _times(
         clock, cells.to_numbers(clock, decimal) if numeric else None, groups, reading
     )
     table = pd.DataFrame({j: cells.to_numbers(c, decimal) for j, c in enumerate(measured)}, rows)
+    records = pd.DataFrame(
+        {name: cells.to_numbers(c, decimal) for name, c in numbered.items()}, rows
+    )
+    input_columns = dict(enumerate(reading.inputs, len(values)))
+    if is_dosing:
+        seen = dosing_table.without_placeholders(
+            table.iloc[:, : len(values)], records, stated, reading._dosing
+        )
+        amounts = {j: 0 for j, name in input_columns.items() if name.upper() in ("AMT", "RATE")}
+        table = pd.concat([seen, table[list(input_columns)]], axis=1).fillna(amounts)
+    hint = ", timezone if the clocks changed" * (calendar is not None and reading.timezone is None)
+    hint += ", by if the rows are of several series" * (reading.by is None)
 
     series = []
     for name, part in table.groupby(groups, sort=False):
-        ordered, part = _in_order(clock, times.loc[part.index], part, reading, calendar is not None)
-        columns = enumerate(zip(reading.inputs, measured[len(values) :], strict=True), len(values))
-        held = {key: _filled(c.name, ordered, part[j], reading) for j, (key, c) in columns}
+        own, repeated, doses = times.loc[part.index], reading.repeated, None
+        if is_dosing and repeated == "keep":
+            own, shifts = dosing_table.in_order(clock, own, records.loc[part.index], rows)
+        if reading._dosing.states:
+            doses = dosing_table.dose_columns(
+                records.loc[own.index], shifts, stated, reading._dosing
+            )
+        if repeated is None:
+            named = part[list(input_columns)].rename(columns=input_columns)
+            repeated = (
+                "keep"
+                if repeats.have_own_error_bars(own, named, set(reading._error_bars))
+                else "error"
+            )
+        own, part = repeats.in_order(clock, own, part, input_columns, repeated, hint)
+        ordered = own.to_numpy()
+        held = {
+            key: _filled(measured[j].name, ordered, part[j], reading)
+            for j, key in input_columns.items()
+        }
         observed = part.iloc[:, : len(values)] if values else np.full(len(ordered), np.nan)
-        label = name if by else None
-        series.append(
-            Data(ordered, observed, held, reading.hold or "zero", name=label, calendar=calendar)
-        )
+        about: dict[str, Any] = {"name": name if by else None, "calendar": calendar, "doses": doses}
+        series.append(Data(ordered, observed, held, reading.hold or "zero", **about))
     return series if by else series[0]
 
 
@@ -191,26 +262,6 @@ def _time_position(
             "the first column has no name, and may only count rows; set time to a column's name"
         )
     return first
-
-
-def _in_order(
-    clock: cells.Column, times: pd.Series, table: pd.DataFrame, reading: Reading, dated: bool
-) -> tuple[np.ndarray, pd.DataFrame]:
-    again = times.duplicated()
-    if again.any() and reading.repeated == "error":
-        earlier = times.index[times == times[again].iloc[0]][0]
-        hint = ", timezone if the clocks changed" * (dated and reading.timezone is None)
-        hint += ", by if the rows are of several series" * (reading.by is None)
-        problem = (
-            f'repeats the time of row {earlier}; set repeated to "mean", "first" or "last"{hint}'
-        )
-        cells.Column(clock.name, clock.cells.loc[times.index]).refuse(again, problem)
-    if again.any():
-        table = (
-            table.groupby(times).agg(reading.repeated).set_axis(times[~again].sort_values().index)
-        )
-    ordered = times[~again].sort_values()
-    return ordered.to_numpy(), table.loc[ordered.index]
 
 
 def _filled(name: str, times: np.ndarray, column: pd.Series, reading: Reading) -> np.ndarray:

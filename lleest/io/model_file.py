@@ -9,16 +9,25 @@ from typing import Any
 from lleest.estimation.layout import checked_entries
 from lleest.io.equations import Source, build_model
 from lleest.io.expressions import suggestion
-from lleest.io.statements import at
 from lleest.io.text import decodings
-from lleest.statement.checks import one_of
+from lleest.statement.checks import at, one_of
 from lleest.statement.data import TIME_UNITS
 from lleest.statement.model import Model
 from lleest.statement.parameters import Param
 
 _MAX_BYTES = 1_000_000
 _READING = ("time", "hold", "time_unit")
-_KEYS = ("equations", "parameters", "initial", "inputs", "burn_in", "student_t", *_READING)
+_EVENTS = ("initial_time", "breaks", "doses", "lag", "bioavailability")
+_KEYS = (
+    "equations",
+    "parameters",
+    "initial",
+    "inputs",
+    "burn_in",
+    "student_t",
+    *_READING,
+    *_EVENTS,
+)
 
 
 def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
@@ -55,6 +64,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
             content.get("burn_in", 0),
             content.get("student_t"),
             {key: content[key] for key in _READING if key in content},
+            *map(content.get, _EVENTS),
         )
         return build_model(source, _first_line(text)), params
 
@@ -87,7 +97,7 @@ def _check_keys(table: dict[str, Any], allowed: tuple[str, ...]) -> None:
 
 def _param(name: str, entry: Any) -> Param:
     with at(f"parameters: {name}"):
-        if name in _READING and isinstance(entry, str):
+        if name in (*_READING, "doses") and isinstance(entry, str):
             raise ValueError("move this line above [parameters]")
         fields = entry if isinstance(entry, dict) else {"value": entry}
         _check_keys(fields, ("value", "lower", "upper", "fixed", "per_series"))

@@ -22,7 +22,7 @@ from lleest.statement.data import count_series
 from lleest.statement.model import Model, check_model
 from lleest.statement.parameters import Param, as_params, is_param, path_name
 
-_FORMAT, VERSION = "lleest fit", 1
+_FORMAT, VERSION = "lleest fit", 2  # 2 adds doses and events; a file of version 1 has none
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -91,8 +91,8 @@ def load(
     if method is not None and not isinstance(saved_method, Exact):
         raise ValueError(f"method: it is only for a fit made with Exact; this used {saved_method}")
     count = count_series(data)
-    parameters = free_parameters(params if like is None else _restored(params, like), count)
-    problem = Problem(model, data, parameters, pooled=arrays["theta"].ndim == 1)
+    params, pooled = params if like is None else _restored(params, like), arrays["theta"].ndim == 1
+    problem = Problem(model, data, free_parameters(params, count, not pooled), pooled)
     return Fit(method or saved_method, *about, problem, outputs, _saved_residuals=residuals)
 
 
@@ -109,7 +109,7 @@ def _verified(path: Path) -> Any:
             f"{path} has format version {version}, newer than the {VERSION} that this lleest "
             "reads; upgrade lleest"
         )
-    if version != VERSION or document.get("sha256") != _checksum(document.get("fit")):
+    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("fit")):
         raise ValueError(f"{path} is damaged: its content does not match its checksum")
     return document["fit"]
 

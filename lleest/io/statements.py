@@ -1,14 +1,16 @@
-"""The lines of a model: equations for states, helpers, and observations."""
+"""The lines of a model: equations for states, helpers, observations and jumps."""
 
-import contextlib
 import graphlib
 import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from lleest.io.expressions import NAME, ZERO, Node, parse, suggestion
+from lleest.statement.checks import at
 
 MAX_CHARACTERS, MAX_STATES = 50_000, 200
+_JUMP = rf"({NAME})\s*(?:<-|←)"
+_STATEMENT = re.compile(rf"~|(?<![<>=!])=(?!=)|^{_JUMP}")
 
 
 class Statements(NamedTuple):
@@ -17,6 +19,7 @@ class Statements(NamedTuple):
     states: dict[str, dict[str, Node]]  # by state, then by differential
     helpers: dict[str, Node]  # each after those that it uses
     observations: dict[str, tuple[Node, Node]]  # the mean and the standard deviation
+    jumps: dict[str, Node]
     uses: list[tuple[str, Node]]
 
     def names_behind(self, nodes: list[Node]) -> set[str]:
@@ -31,16 +34,8 @@ def is_differential(name: str) -> bool:
     return re.fullmatch("dt|d[wW][0-9]*", name) is not None
 
 
-@contextlib.contextmanager
-def at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{place}: {error}") from None
-
-
 def _lines(text: str, first_line: int) -> Iterator[tuple[str, str]]:
-    """Each statement with its place. A line without = or ~ continues the one before."""
+    """Each statement with its place. A line without =, ~ or <- continues the one before."""
     if len(text) > MAX_CHARACTERS:
         raise ValueError(
             f"equations: got {len(text):,} characters; the limit is {MAX_CHARACTERS:,}"
@@ -48,7 +43,7 @@ def _lines(text: str, first_line: int) -> Iterator[tuple[str, str]]:
     start, parts = 0, [""]
     for number, raw in enumerate([*text.splitlines(), "end = 0"], first_line):
         line = raw.partition("#")[0].strip()
-        if line and (start == 0 or re.search("[=~]", line)):
+        if line and (start == 0 or _STATEMENT.search(line)):
             if start:
                 whole = " ".join(parts)
                 yield f"line {start} ({whole if len(whole) < 70 else whole[:66] + '...'})", whole
@@ -60,6 +55,7 @@ def _lines(text: str, first_line: int) -> Iterator[tuple[str, str]]:
 def parse_statements(text: str, state_hints: Collection[str], first_line: int) -> Statements:
     """`state_hints` are names known to be states, which tell `dx = v` from a helper."""
     assigned: dict[str, tuple[str, Node]] = {}
+    jumps: dict[str, tuple[str, Node]] = {}
     observations, uses = {}, []
     for place, line in _lines(text, first_line):
         with at(place):
@@ -73,6 +69,11 @@ def parse_statements(text: str, state_hints: Collection[str], first_line: int) -
                     raise ValueError(f"{name} is observed twice")
                 mean, sd = observations[name] = tuple(parse(match[3], count=2))
                 uses += [(place, mean), (place, sd)]
+            elif match := re.fullmatch(rf"{_JUMP}(.*)", line):
+                if match[1] in jumps:
+                    raise ValueError(f"{match[1]} jumps twice")
+                jumps[match[1]] = place, parse(match[2])[0]
+                uses.append(jumps[match[1]])
             elif match := re.fullmatch(rf"({NAME})\s*(/\s*dt\s*)?=(.*)", line):
                 (node,) = parse(match[3])
                 if match[1] in assigned:
@@ -82,15 +83,22 @@ def parse_statements(text: str, state_hints: Collection[str], first_line: int) -
                 assigned[match[1]] = place, node
                 uses.append((place, node))
             else:
-                raise ValueError("wanted `dx = ...`, `name = ...` or `y ~ Normal(mean, sd)`")
+                raise ValueError(
+                    "wanted `dx = ...`, `name = ...`, `x <- ...` or `y ~ Normal(mean, sd)`"
+                )
     states, helpers = _sort_out(
-        assigned, state_hints, {n for _, node in uses for n in node.names()}
+        assigned, {*state_hints, *jumps}, {n for _, node in uses for n in node.names()}
     )
     if not 0 < len(states) <= MAX_STATES:
         raise ValueError(
             f"equations: got {len(states)} states, wanted 1 to {MAX_STATES} such as dx = -x*dt"
         )
-    return Statements(states, helpers, observations, uses)  # type: ignore[arg-type]
+    for name, (place, _) in jumps.items():
+        if name not in states:
+            hint = suggestion(name, states) or "; a helper is defined with ="
+            raise ValueError(f"{place}: {name} is not a state, and so cannot jump{hint}")
+    after = {name: node for name, (_, node) in jumps.items()}
+    return Statements(states, helpers, observations, after, uses)  # type: ignore[arg-type]
 
 
 def _sort_out(

@@ -130,6 +130,8 @@ def _frame(rows: Iterator[Row], delimiter: str | None) -> pd.DataFrame:
         if _is_blank(cells) or _is_comment(cells):
             continue
         if len(cells) != width:
+            if re.match(r"#[^\W\d]", str(cells[0])) and not any(map(_is_data, cells)):
+                continue  # a comment in words
             if not _is_blank(cells[width:]) or (delimiter == " " and len(cells) < width):
                 raise ValueError(
                     f"row {number} has {len(cells)} cells under {width} column names; check for "

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.methods.ll import ll_steps
 from lleest.numerics.loops import frozen, select, while_loop
 from lleest.numerics.matrices import all_finite, diagonal

@@ -4,15 +4,16 @@ import abc
 import inspect
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
-from lleest.methods.measurement import Measurement, at_the_mean
+from lleest.methods.gaps import Gap
+from lleest.methods.measurement import Measurement, Relation, at_the_mean
+from lleest.methods.pieces import Stretch, has_pieces, over_pieces
 from lleest.numerics.loops import frozen, gated, select
-from lleest.statement.series import Series, typical_gaps_in
-from lleest.statement.status import Cause
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import Inputs, Scalar, System
 from lleest.statement.tree import Tree
 
@@ -22,42 +23,6 @@ Steps = Int[Array, ""] | int  # an integer if it is known when compiling
 class Moments(NamedTuple):
     mean: Float[Array, " d"]
     cov: Float[Array, "d d"]
-
-
-class Gap(NamedTuple):
-    """The interval that ends at a row. It is inactive for the first row and for padding."""
-
-    row: Int[Array, ""]
-    start: Scalar
-    length: Scalar
-    active: Bool[Array, ""]
-    inputs: Inputs
-    slopes: Inputs | None
-    typical_gaps: Scalar | None  # how many it holds, if the method has asked
-
-    def at(self, offset: Any) -> tuple[Scalar, Inputs]:
-        """The time and the inputs, `offset` into the gap."""
-        if self.slopes is None:
-            return self.start + offset, self.inputs
-        moved = {name: u + offset * self.slopes[name] for name, u in self.inputs.items()}
-        return self.start + offset, moved
-
-
-def gaps_of(series: Series) -> Gap:
-    """One `Gap` for each row, stacked."""
-
-    def previous(column: Array) -> Array:
-        return jnp.concatenate([column[:1], column[:-1]])
-
-    active = series.gaps > 0
-    inputs = jax.tree.map(previous, series.inputs)
-    slopes, typical = None, series.typical_gap
-    if series.interpolated:
-        length = jnp.where(active, series.gaps, 1)
-        slopes = {name: (series.inputs[name] - u) / length for name, u in inputs.items()}
-    multiples = None if typical is None else typical_gaps_in(*frozen((series.gaps, typical)))
-    rows = jnp.arange(len(active), dtype=jnp.int32)
-    return Gap(rows, previous(series.times), series.gaps, active, inputs, slopes, multiples)
 
 
 class Pilot(NamedTuple):
@@ -99,6 +64,10 @@ class Method(Tree):
     def steps_in(self, system: System, gap: Gap) -> Steps:
         return 1
 
+    def cuts_in(self, system: System, gap: Gap) -> Steps:
+        """Into how many equal parts a gap with events is cut, besides at those events."""
+        return 1
+
     def needs_typical_gap(self, system: System) -> bool:
         return False
 
@@ -111,9 +80,39 @@ class Method(Tree):
     def predict(
         self, system: System, gap: Gap, moments: Moments, pilot: Pilot | None = None
     ) -> Prediction:
-        """`advance`, unless the gap is inactive. Without a pilot, the state is its own."""
+        """`advance`, through each active piece. Without a pilot, the state is its own."""
         if self.adaptive and pilot is None:
             pilot = Pilot(*frozen((system, moments, gap.length)))
+        whole = self._through_pieces if has_pieces(system, gap) else self._if_active
+        return whole(system, gap, moments, pilot)
+
+    def _through_pieces(
+        self, system: System, gap: Gap, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
+        def cross(stretch: Stretch, carry: tuple[Prediction, Any]) -> tuple[Prediction, Any]:
+            (so_far, piloted), still = carry, frozen(stretch)
+            guided = pilot and Pilot(pilot.system.within(still.system.piece), *piloted)
+            found = self._if_active(stretch.system, stretch.gap, so_far.moments, guided)
+            if found.pilot is not None:
+                mean, cov = found.pilot.moments
+                step_size = jnp.where(stretch.has_length, found.pilot.step_size, piloted[1])
+                piloted = Moments(still.dosed(mean), cov), step_size
+            return Prediction(
+                Moments(stretch.dosed(found.moments.mean), found.moments.cov),
+                so_far.accepted + jnp.int32(found.accepted) * stretch.has_length,
+                so_far.failed + jnp.int32(found.failed),
+                first_cause((so_far.cause > 0, so_far.cause), (True, found.cause)),
+            ), piloted
+
+        none = jnp.zeros((), jnp.int32)
+        start = Prediction(moments, none, none, none), pilot and pilot[1:]
+        (end, piloted), cause = over_pieces(system, gap, self.cuts_in(system, gap), cross, start)
+        cause = first_cause((cause > 0, cause), (True, end.cause))
+        return end._replace(cause=cause, pilot=pilot and piloted and Pilot(pilot.system, *piloted))
+
+    def _if_active(
+        self, system: System, gap: Gap, moments: Moments, pilot: Pilot | None
+    ) -> Prediction:
         steps = self.steps_in(system, gap)
         if not isinstance(steps, int):
             return self.advance(system, gap, jnp.where(gap.active, steps, 0), moments, pilot)
@@ -129,9 +128,16 @@ class Method(Tree):
         """An equivalent method for when every gap is as long as this one."""
         return self
 
+    def made_affine(self, relation: Relation, moments: Moments) -> Measurement:
+        return at_the_mean(relation, moments.mean)
+
     def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
         """The observation as the update sees it."""
-        return at_the_mean(system, t, u, moments.mean)
+        return self.made_affine(Relation.observed(system, t, u), moments)
+
+    def jump(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
+        """The state after a jump, as if it were observed."""
+        return self.made_affine(Relation.jumped(system, t, u), moments)
 
     def settings(self) -> dict[str, Any]:
         """The arguments that build this method."""

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from lleest.compiler.traced import Traced, trace
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.numerics.covariance import is_covariance
 from lleest.numerics.matrices import symmetrized
 from lleest.statement.binding import for_params, variables
@@ -39,6 +40,10 @@ class Exact(Method):
     def for_model(self, system: System, series: Series, params: PyTree) -> "Exact":
         if series.interpolated:
             raise ValueError('method: Exact cannot see interpolated inputs; use hold="zero"')
+        if series.doses is not None and (
+            series.doses.has_infusions or series.doses.has_steady_states
+        ):
+            raise ValueError("method: Exact cannot see infusions or steady states; use LL()")
         if isinstance(self.moments, Traced):
             return self
         d = system.states

@@ -1,14 +1,16 @@
-"""The moments at the first time: as given, or stationary."""
+"""The moments at the start: as given, stationary, or from the first values."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.methods.base import Moments
+from lleest.methods.measurement import Relation, at_the_mean
 from lleest.numerics.covariance import as_matrix, is_covariance
-from lleest.numerics.matrices import diagonal, symmetrized
+from lleest.numerics.matrices import all_finite, diagonal, symmetrized
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import Inputs, Scalar, System
@@ -21,35 +23,94 @@ _MAX_STATIONARY_STATES = 64  # the covariance comes from d^2 linear equations
 
 def initial_moments(system: System, series: Series) -> tuple[Moments, Int[Array, ""]]:
     """The moments, and a `Cause`."""
-    inputs = {name: column[0] for name, column in series.inputs.items()}
-    mean, cov, cause = _initial_arrays(system, series.times[0], inputs)
-    return Moments(mean, symmetrized(cov)), cause
+    row = series.first_values() if system.conditioned else 0
+    t, u, values = jax.tree.map(lambda x: x[row], (series.clock, series.inputs, series.values))
+    if system.conditioned:
+        return _from_values(Relation.observed(system, t, u), values)
+    moments, cause = stated_moments(system, t - series.gaps[0], u)
+    if system.burn_in:
+        unmoved = jnp.where(series.gaps[0] > 0, jnp.nan, values)
+        moments = _taking_exact_values(Relation.observed(system, t, u), unmoved, moments)
+    return moments, cause
 
 
-def _initial_arrays(system: System, t: Scalar, u: Inputs) -> tuple[Vector, Array, Int[Array, ""]]:
+def _from_values(relation: Relation, values: Vector) -> tuple[Moments, Int[Array, ""]]:
+    """Given one value for each state, and nothing else."""
+    origin = at_the_mean(relation, jnp.zeros_like(values))
+    inverse = jnp.linalg.inv(origin.gain)
+    mean = inverse @ (values - origin.expected)
+    noise = as_matrix(relation.noise(relation.system, mean))
+    start = Moments(mean, symmetrized(inverse @ noise @ inverse.T))
+    valid = all_finite(start) & is_covariance(noise)
+    return start, first_cause((~valid, Cause.BAD_INITIAL_STATE))
+
+
+def _taking_exact_values(relation: Relation, values: Array, moments: Moments) -> Moments:
+    """A state without variance that an unscored channel gives exactly is taken from it."""
+    mean, known = moments.mean, diagonal(moments.cov) == 0
+    for _ in range(2):  # the second time takes out the rounding of the first
+        seen = at_the_mean(relation, mean)
+        exact = ~jnp.isnan(values) & (diagonal(as_matrix(seen.noise)) == 0)
+        alone = exact & ((seen.gain != 0).sum(1) == 1)
+        gives = alone[:, None] & (seen.gain != 0) & known
+        errors = jnp.where(gives, (jnp.where(alone, values, 0) - seen.expected)[:, None], 0)
+        mean += (errors / jnp.where(gives, seen.gain, 1)).sum(0) / jnp.maximum(gives.sum(0), 1)
+    return Moments(mean, moments.cov)
+
+
+def stated_moments(system: System, t: Scalar, u: Inputs) -> tuple[Moments, Int[Array, ""]]:
     if system.base is not None:
         base = system.base.holding(system.params, system.base.numbers)
-        state, spread, cause = _initial_arrays(base, t, u)
-        return *_with_observation(lambda x: base.observe(t, x, u), state, spread), cause
-    mean, cov = system.initial_mean(), system.initial_cov()
-    valid, found = jnp.asarray(True), jnp.asarray(True)
-    if mean is not None:
-        valid &= jnp.all(jnp.isfinite(mean))
-    if cov is not None:
-        valid &= is_covariance(cov)
-    if mean is None or cov is None:
-        if system.states > _MAX_STATIONARY_STATES:
-            raise ValueError(
-                f'"stationary" solves for at most {_MAX_STATIONARY_STATES} states, and the model '
-                f"has {system.states}; give the initial state as values"
-            )
-        guess = jnp.ones(system.states) if mean is None else mean
-        rest, settled = _equilibrium(lambda x: system.drift(t, x, u), guess, system.linear)
-        spread, stable = _stationary_cov(system, t, rest, u, mean_only=cov is not None)
-        found = settled & stable
-        mean, cov = rest if mean is None else mean, spread if cov is None else cov
+        inner, cause = stated_moments(base, t, u)
+        mean, cov = _with_observation(lambda x: base.observe(t, x, u), *inner)
+        return Moments(mean, symmetrized(cov)), cause
+    mean, cov = system.initial_mean(u), system.initial_cov(u)
+    valid = jnp.all(jnp.isfinite(mean)) & is_covariance(cov)
+    start, found = Moments(mean, as_matrix(cov)), jnp.asarray(True)
+    if any(system.stationary):
+        start, found = _with_stationary_states(system, t, u, start)
     cause = first_cause((~valid, Cause.BAD_INITIAL_STATE), (~found, Cause.NO_STATIONARY_STATE))
-    return mean, as_matrix(cov), cause
+    return Moments(start.mean, symmetrized(start.cov)), cause
+
+
+def _with_stationary_states(
+    system: System, t: Scalar, u: Inputs, given: Moments
+) -> tuple[Moments, Bool[Array, ""]]:
+    """They rest where the other states, held at their initial values, put them."""
+    in_mean, in_spread = (np.isin(np.arange(system.states), x) for x in system.stationary)
+    resting = np.flatnonzero(in_mean | in_spread)
+    if len(resting) > _MAX_STATIONARY_STATES:
+        raise ValueError(
+            f'"stationary" solves for at most {_MAX_STATIONARY_STATES} states, and the model '
+            f"has {len(resting)}; give the initial state as values"
+        )
+
+    def placed(part: Vector) -> Vector:
+        return part if len(resting) == system.states else given.mean.at[resting].set(part)
+
+    def drift(part: Vector) -> Vector:
+        return system.drift(t, placed(part), u)[resting]
+
+    root, found = _equilibrium(drift, given.mean[resting], system.linear)
+    rest, cov = placed(root), given.cov
+    A, G = jax.jacfwd(system.drift, 1)(t, rest, u), system.diffusion(t, rest, u)
+    if in_spread.sum() < len(resting):
+        found &= _stationary_cov(A[np.ix_(resting, resting)], G[resting], None)[1]
+    if in_spread.any():
+        own, others = np.flatnonzero(in_spread), np.flatnonzero(~in_spread)
+        B = (
+            jax.jacfwd(system.diffusion, 1)(t, rest, u)[own][:, :, own]
+            if system.multiplicative
+            else None
+        )
+        spread, stable = _stationary_cov(A[np.ix_(own, own)], G[own], B)
+        found, cov = found & stable, spread
+        if others.size:
+            pull = -jnp.linalg.solve(A[np.ix_(own, own)], A[np.ix_(own, others)])
+            carried = jnp.eye(system.states)[:, others].at[own].set(pull)
+            cov = carried @ given.cov[np.ix_(others, others)] @ carried.T
+            cov = cov.at[np.ix_(own, own)].add(spread)
+    return Moments(jnp.where(in_mean, rest, given.mean), cov), found
 
 
 def _with_observation(observe: Callable[[Vector], Array], mean: Vector, cov: Array) -> Moments:
@@ -95,15 +156,13 @@ def _equilibrium(
 
 
 def _stationary_cov(
-    system: System, t: Scalar, x: Vector, u: Inputs, mean_only: bool
+    A: Float[Array, "d d"], G: Float[Array, "d m"], B: Float[Array, "d m d"] | None
 ) -> tuple[Float[Array, "d d"], Bool[Array, ""]]:
-    """Solve A V + V A' + sum (B V B' + g g') = 0 at `x`, and say whether the solution attracts."""
-    d = len(x)
+    """Solve A V + V A' + sum (B V B' + g g') = 0, and say whether the solution attracts."""
+    d = len(A)
     identity = jnp.eye(d)
-    A, G = jax.jacfwd(system.drift, 1)(t, x, u), system.diffusion(t, x, u)
     operator = jnp.kron(A, identity) + jnp.kron(identity, A)
-    if system.multiplicative and not mean_only:
-        B = jax.jacfwd(system.diffusion, 1)(t, x, u)
+    if B is not None:
         operator += jnp.einsum("imj,kml->ikjl", B, B).reshape(d * d, d * d)
     # The equation is stable exactly if forcing it with the identity gives a covariance.
     forcings = jnp.stack([G @ G.T, identity], -1).reshape(d * d, 2)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lleest.methods.base import Gap
+from lleest.methods.gaps import Gap
 from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import frozen, short_scan
 from lleest.numerics.matrices import symmetrized

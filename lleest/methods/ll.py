@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array
 
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.methods.linear_step import linear_step
 from lleest.methods.linearization import linearize
 from lleest.methods.stepped import SteppedMethod, step_length
@@ -32,7 +33,7 @@ class LL(SteppedMethod):
     It is exact for linear SDEs in one step, stable when they are stiff, and otherwise of first
     order in the step. `LL()` chooses its steps: one for a linear model; otherwise `fit` refines
     them until the error of each estimate is under 5% of its standard error, while `loglik` and
-    `filter` take 64 per typical gap.
+    `filter` take 64 per typical gap, or more if a check on another grid asks for them.
 
     Args:
         steps: equal steps per gap; 1 is the conventional filter. For a batch, one number or one

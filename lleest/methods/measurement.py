@@ -1,5 +1,6 @@
-"""The observation, made affine in the state for the update."""
+"""An observation or a jump, made affine in the state."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -27,20 +28,36 @@ class Measurement(NamedTuple):
         return self.signal_cov(state_cov) + as_matrix(self.noise)
 
 
-def at_the_mean(system: System, t: Scalar, u: Inputs, mean: Float[Array, " d"]) -> Measurement:
-    expected, gain = with_jacobian(partial(system.observe, t, u=u), mean)
-    return Measurement(expected, gain, system.noise_cov(t, mean, u))
+class Relation(NamedTuple):
+    """A function of the state, and its noise. Each takes the system and the state."""
+
+    system: System
+    mean: Callable[[System, Array], Array]
+    noise: Callable[[System, Array], Array]
+
+    @classmethod
+    def observed(cls, system: System, t: Scalar, u: Inputs) -> "Relation":
+        return cls(system, lambda s, x: s.observe(t, x, u), lambda s, x: s.noise_cov(t, x, u))
+
+    @classmethod
+    def jumped(cls, system: System, t: Scalar, u: Inputs) -> "Relation":
+        return cls(system, lambda s, x: s.jump(t, x, u), lambda s, x: jnp.zeros(len(x)))
+
+
+def at_the_mean(relation: Relation, mean: Float[Array, " d"]) -> Measurement:
+    expected, gain = with_jacobian(partial(relation.mean, relation.system), mean)
+    return Measurement(expected, gain, relation.noise(relation.system, mean))
 
 
 def under_gaussian(
-    system: System, t: Scalar, u: Inputs, mean: Float[Array, " d"], cov: Float[Array, "d d"]
+    relation: Relation, mean: Float[Array, " d"], cov: Float[Array, "d d"]
 ) -> Measurement:
-    """What a line cannot explain of a nonlinear observation is added to its noise."""
-    observe, noise_cov = (partial(f, t, u=u) for f in (system.observe, system.noise_cov))
-    stated = system.as_stated()
-    noise = expectation(noise_cov, mean, cov, partial(stated.noise_cov, t, u=u))
-    if degree(observe, (mean,), on=(0,)) <= 1:
-        return Measurement(*with_jacobian(observe, mean), noise)
-    expected, gain, rest = regression(observe, mean, cov, partial(stated.observe, t, u=u))
+    """What a line cannot explain of a nonlinear relation is added to its noise."""
+    system, stated = relation.system, relation.system.as_stated()
+    noise = expectation(partial(relation.noise, system), mean, cov, partial(relation.noise, stated))
+    function = partial(relation.mean, system)
+    if degree(function, (mean,), on=(0,)) <= 1:
+        return Measurement(*with_jacobian(function, mean), noise)
+    expected, gain, rest = regression(function, mean, cov, partial(relation.mean, stated))
     noise = as_matrix(noise) + rest
-    return Measurement(expected, gain, jnp.ravel(noise) if system.channels == 1 else noise)
+    return Measurement(expected, gain, jnp.ravel(noise) if len(expected) == 1 else noise)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lleest.methods.base import Gap, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.methods.linearization import linearize, speed_at
-from lleest.methods.measurement import Measurement, at_the_mean, under_gaussian
+from lleest.methods.measurement import Measurement, Relation, at_the_mean, under_gaussian
 from lleest.methods.stepped import SteppedMethod, step_length
 from lleest.methods.taylor import covariance_rate
 from lleest.numerics.covariance import is_covariance
@@ -21,7 +22,7 @@ from lleest.numerics.loops import repeat, short_scan
 from lleest.numerics.matrices import all_finite, symmetrized
 from lleest.statement.checks import one_of
 from lleest.statement.status import Cause
-from lleest.statement.system import Inputs, Scalar, System
+from lleest.statement.system import Scalar, System
 
 # Limits on z, the step times the covariance's rate. The method is stable up to 2.78, and its
 # error in one step is about z^5 / 120.
@@ -43,7 +44,7 @@ class MomentODE(SteppedMethod):
             the mean; it is the limit of LL as its step shrinks.
         steps, step_size, per: as for `LL`. If they are omitted, `fit` refines the steps until the
             error of each estimate is under 5% of its standard error, while `loglik` and `filter`
-            take 32 per typical gap, or more where the model is stiff at the gap's start.
+            take 32 per typical gap, or more where the model is stiff or a check asks for them.
     """
 
     closure: str = eqx.field(static=True)
@@ -67,10 +68,10 @@ class MomentODE(SteppedMethod):
     def convergence_order(self) -> int:
         return 4
 
-    def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
+    def made_affine(self, relation: Relation, moments: Moments) -> Measurement:
         if self.closure == "linear":
-            return at_the_mean(system, t, u, moments.mean)
-        return under_gaussian(system, t, u, *moments)
+            return at_the_mean(relation, moments.mean)
+        return under_gaussian(relation, *moments)
 
     def advance(
         self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
@@ -78,8 +79,9 @@ class MomentODE(SteppedMethod):
         rates = partial(_linear_rates if self.closure == "linear" else _gaussian_rates, system, gap)
         if self.automatic:
             z = rates(0.0, moments).speed(gap.length)
+            z *= self.unasked_steps / self.default_steps
             needed = jnp.minimum(jnp.nan_to_num(z / _AUTOMATIC_Z), _MAX_AUTOMATIC_STEPS)
-            steps = jnp.maximum(steps, jnp.ceil(needed).astype(jnp.int32))
+            steps = jnp.maximum(steps, jnp.ceil(needed).astype(jnp.int32) * gap.active)
         h = step_length(gap, steps)
         # With few steps, the error of one has no time to decay.
         limit = jnp.minimum(_STABLE, 1 + 0.35 * steps)

@@ -10,15 +10,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from lleest.compiler.domains import truncated
-from lleest.methods.base import Gap, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.methods.linearization import linearize, speed_at
-from lleest.methods.measurement import Measurement, under_gaussian
-from lleest.methods.stepped import SteppedMethod, step_length
+from lleest.methods.measurement import Measurement, Relation, under_gaussian
+from lleest.methods.stepped import Step, SteppedMethod, step_length
 from lleest.numerics.covariance import lower_root
-from lleest.numerics.loops import for_each, frozen, gated, repeat, select
+from lleest.numerics.loops import for_each, frozen, gated, select
 from lleest.numerics.matrices import symmetrized
 from lleest.statement.checks import random_key, whole_number
-from lleest.statement.status import Cause
+from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import Inputs, Scalar, System
 
 _MAX_DRAWS, _ORDERS = 256, 64
@@ -67,7 +68,8 @@ class MonteCarlo(SteppedMethod):
 
     Args:
         paths: an even number.
-        steps, step_size, per: as for `LL`; by default 32 steps per typical gap.
+        steps, step_size, per: as for `LL`; by default 32 steps per typical gap, or more if their
+            error shows above the Monte Carlo error.
         key: an integer or a JAX key.
     """
 
@@ -76,6 +78,7 @@ class MonteCarlo(SteppedMethod):
     _table: _Table
 
     default_steps: ClassVar[int] = 32
+    first_steps: ClassVar[int] = 32
 
     def __init__(
         self,
@@ -89,9 +92,7 @@ class MonteCarlo(SteppedMethod):
         self.paths = whole_number("paths", paths, least=4)
         if paths % 2:
             raise ValueError(f"paths: got {paths}, wanted an even number, as they come in pairs")
-        if steps is None and step_size is None:
-            steps, per = self.default_steps, "typical gap"
-        self._set_grid(steps, step_size, per)
+        self._set_grid(steps, step_size, "gap" if steps is None and per == "typical gap" else per)
         with jax.core.eval_context(), jax.enable_x64(True):
             self._seed = np.asarray(jax.random.key_data(random_key(key)))
         self._table = _table(paths // 2, tuple(self._seed.tolist()))
@@ -114,37 +115,50 @@ class MonteCarlo(SteppedMethod):
         seed = np.random.SeedSequence([*self._seed, number]).generate_state(2)
         return self.replace(key=seed)
 
-    def measure(self, system: System, t: Scalar, u: Inputs, moments: Moments) -> Measurement:
-        return under_gaussian(system, t, u, *moments)
+    @property
+    def sampling_noise(self) -> float:
+        return 2 / self.paths**0.5
+
+    def made_affine(self, relation: Relation, moments: Moments) -> Measurement:
+        return under_gaussian(relation, *moments)
+
+    def predict(
+        self, system: System, gap: Gap, moments: Moments, pilot: Pilot | None = None
+    ) -> Prediction:
+        """The paths go through the gap's events one by one, so they keep their shape."""
+        moves = (
+            gap.active if gap.events is None else gap.active | (gap.events.last > gap.events.first)
+        )
+        found = self.advance(
+            *gated(moves, (system, gap)), self.steps_in(system, gap), gated(moves, moments), None
+        )
+        return found._replace(moments=select(moves, found.moments, moments))
 
     def advance(
         self, system: System, gap: Gap, steps: Steps, moments: Moments, pilot: Pilot | None
     ) -> Prediction:
-        d, h, root = (
-            system.states,
-            step_length(gap, steps),
-            lower_root(gated(gap.active, moments.cov)),
-        )
+        d, root = system.states, lower_root(moments.cov)
         width = system.noises * (2 if system.multiplicative and system.noises > 1 else 1)
 
-        def cross(pair: Array) -> Float[Array, "2 d"]:
-            def step(i: Array, twins: Array) -> Array:
-                draws = self._table.take(gap.row, pair, d + i * width, width)
-                return jax.vmap(functools.partial(_platen_step, system, gap, i * h, h))(
-                    twins, draws
-                )
+        def cross(pair: Array) -> tuple[Float[Array, "2 d"], Array, Array]:
+            def step(now: Step, twins: Array) -> Array:
+                draws = self._table.take(gap.row, pair, d + now.number * width, width)
+                return jax.vmap(functools.partial(_platen_step, now))(twins, draws)
 
-            return repeat(
-                steps, step, moments.mean + self._table.take(gap.row, pair, 0, d) @ root.T
-            )
+            start = moments.mean + self._table.take(gap.row, pair, 0, d) @ root.T
+            return self.over_steps(system, gap, step, start)
 
         def speed(offset: Any, mean: Array) -> Scalar:
-            return speed_at(linearize(*frozen((system, gap, offset, mean)), order=1).A, h)
+            sde = linearize(*frozen((system, gap, offset, mean)), order=1)
+            return speed_at(sde.A, step_length(gap, steps))
 
-        paths = for_each(cross, jnp.arange(self.paths // 2, dtype=jnp.int32))
-        end = select(gap.active, _sample_moments(paths), moments)
+        paths, taken, causes = for_each(cross, jnp.arange(self.paths // 2, dtype=jnp.int32))
+        end = _sample_moments(paths)
         z = jnp.fmax(speed(0.0, moments.mean), speed(gap.length, end.mean))
-        return Prediction(end, steps, cause=jnp.where(z > _STABLE, Cause.STEP_TOO_LONG, 0))
+        cause = first_cause(
+            (causes[0] > 0, causes[0]), (gap.active & (z > _STABLE), Cause.STEP_TOO_LONG)
+        )
+        return Prediction(end, taken[0], cause=cause)
 
 
 def _sample_moments(paths: Float[Array, "half 2 d"]) -> Moments:
@@ -153,7 +167,8 @@ def _sample_moments(paths: Float[Array, "half 2 d"]) -> Moments:
     return Moments(mean, symmetrized(squares) / (2 * len(paths)))
 
 
-def _platen_step(system: System, gap: Gap, offset: Any, h: Scalar, x: Array, draws: Array) -> Array:
+def _platen_step(step: Step, x: Array, draws: Array) -> Array:
+    system, gap, _, offset, h = step
     now, later, m = gap.at(offset), gap.at(offset + h), system.noises
     root_h = jnp.sqrt(h)
 

@@ -1,20 +1,33 @@
 """Methods that cross each gap in equal steps, and the rules for how many."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from lleest.compiler.lanes import Across
-from lleest.methods.base import Gap, Method, Steps
-from lleest.numerics.loops import frozen
+from lleest.methods.base import Method, Steps
+from lleest.methods.gaps import Gap
+from lleest.methods.pieces import Stretch, has_pieces, over_pieces
+from lleest.numerics.loops import frozen, gated, repeat
 from lleest.statement.checks import one_of, positive_number, whole_number
 from lleest.statement.series import Series
 from lleest.statement.system import Scalar, System
+
+
+class Step(NamedTuple):
+    """`offset` counts from the start of `gap`, which may be a piece; `number` from the row."""
+
+    system: System
+    gap: Gap
+    number: Int[Array, ""]
+    offset: Scalar
+    length: Scalar
 
 
 class SteppedMethod(Method):
@@ -23,6 +36,7 @@ class SteppedMethod(Method):
     steps: Any
     step_size: float | None
     per: str = eqx.field(static=True)
+    _checked_steps: Any  # in place of `default_steps`: one number, or one for each series
 
     default_steps: ClassVar[int]  # per typical gap, outside a fit
     first_steps: ClassVar[int]  # where a fit's refinement starts
@@ -38,7 +52,12 @@ class SteppedMethod(Method):
         elif steps is not None:
             steps = whole_number("steps", steps)
         step_size = None if step_size is None else positive_number("step_size", step_size)
-        for name, value in (("steps", steps), ("step_size", step_size), ("per", per)):
+        for name, value in (
+            ("steps", steps),
+            ("step_size", step_size),
+            ("per", per),
+            ("_checked_steps", None),
+        ):
             object.__setattr__(self, name, value)
 
     @property
@@ -58,24 +77,42 @@ class SteppedMethod(Method):
         return self.replace(steps=steps, per=per)
 
     @property
+    def unasked_steps(self) -> Any:
+        """Per typical gap, outside a fit."""
+        return self.default_steps if self._checked_steps is None else self._checked_steps
+
+    def with_unasked_steps(self, steps: Any) -> Self:
+        return eqx.tree_at(
+            lambda method: method._checked_steps, self, steps, is_leaf=lambda x: x is None
+        )
+
+    @property
+    def sampling_noise(self) -> float:
+        """By about how many standard deviations a prediction varies between grids by chance."""
+        return 0.0
+
+    @property
     def series_count(self) -> int | None:
         return len(self.steps) if np.ndim(self.steps) else None
 
     def across(self) -> Self:
-        return self if self.series_count is None else self._with_held_steps(Across(self.steps))
+        if np.ndim(self._checked_steps):
+            return self.with_unasked_steps(Across(self._checked_steps))
+        return self if self.series_count is None else self.holding_steps(Across(self.steps))
 
     def take(self, index: Any) -> Self:
         if self.series_count is None:
             return self
         steps = self.steps[index]
-        return self._with_held_steps(steps if steps.ndim else steps.item())
+        return self.holding_steps(steps if steps.ndim else steps.item())
 
     def for_model(self, system: System, series: Series, params: PyTree) -> Self:
         # These vary from gap to gap in any case, so no accelerator gains by compiling them in.
         varies = self.per != "gap" and isinstance(self.steps, int)
-        return self._with_held_steps(np.asarray(self.steps)) if varies else self
+        return self.holding_steps(np.asarray(self.steps)) if varies else self
 
-    def _with_held_steps(self, steps: Any) -> Self:
+    def holding_steps(self, steps: Any) -> Self:
+        """With `steps`, which may be traced, in place of its own."""
         return jax.tree.map(lambda leaf: steps if leaf is self.steps else leaf, self)
 
     def needs_typical_gap(self, system: System) -> bool:
@@ -89,10 +126,39 @@ class SteppedMethod(Method):
             steps = jnp.maximum(jnp.ceil(frozen(gap.length) / self.step_size * (1 - slack)), 1)
         elif self.needs_typical_gap(system):
             assert gap.typical_gaps is not None
-            steps = (self.default_steps if self.automatic else self.steps) * gap.typical_gaps
+            steps = (self.unasked_steps if self.automatic else self.steps) * gap.typical_gaps
         else:
             steps = 1 if self.automatic else self.steps
         return steps if isinstance(steps, int) else jnp.minimum(steps, 2**30).astype(jnp.int32)
+
+    def cuts_in(self, system: System, gap: Gap) -> Steps:
+        if self.step_size is not None:
+            return self.steps_in(system, gap)
+        assert gap.typical_gaps is not None or not self.needs_typical_gap(system)
+        return jnp.int32(gap.typical_gaps) if self.needs_typical_gap(system) else 1
+
+    def over_steps(
+        self, system: System, gap: Gap, step: Callable[[Step, Array], Array], states: Array
+    ) -> tuple[Array, Int[Array, ""], Any]:
+        """Take paths across the gap. Also gives the steps taken, and a `Cause`."""
+
+        def smoothly(system: System, gap: Gap, first: Any, states: Array) -> tuple[Array, Any]:
+            steps = self.steps_in(system, gap)
+            h = step_length(gap, steps)
+            count = steps if isinstance(steps, int) else jnp.where(gap.active, steps, 0)
+            live, part, start = gated(gap.active, (system, gap, states))
+            end = repeat(count, lambda i, x: step(Step(live, part, first + i, i * h, h), x), start)
+            return jnp.where(gap.active, end, states), first + steps * gap.active
+
+        def cross(stretch: Stretch, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            states, taken = smoothly(stretch.system, stretch.gap, carry[1], carry[0])
+            return stretch.dosed(states), jnp.int32(taken)
+
+        none = jnp.zeros((), jnp.int32)
+        if not has_pieces(system, gap):
+            return *smoothly(system, gap, none, states), 0
+        end, cause = over_pieces(system, gap, self.cuts_in(system, gap), cross, (states, none))
+        return *end, cause
 
 
 def step_length(gap: Gap, steps: Steps) -> Scalar:

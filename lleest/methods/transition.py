@@ -5,7 +5,8 @@ from jaxtyping import Array, Float
 
 from lleest.compiler.target import lane_max
 from lleest.methods import doubling
-from lleest.methods.base import Gap, Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
+from lleest.methods.gaps import Gap
 from lleest.methods.linearization import linearize
 from lleest.numerics.loops import frozen
 from lleest.numerics.matrices import symmetrized

@@ -30,12 +30,14 @@ def series(
     level: float = 0.95,
     index: int = 0,
     ax: Any = None,
+    doses: Any = None,
+    jumps: bool | None = None,
 ) -> Any:
     """The data with bands, one panel for each channel, or with `states` for each state.
 
     Args:
         show: any of "predicted" (one row ahead, with the noise), "filtered" and "smoothed".
-        forecast, inputs: times after the data, and the inputs there.
+        forecast: times after the data, with `inputs`, `doses` and `jumps` as for `forecast`.
         index: which series, if the fit has several.
     """
     one = OneSeries(fit, index)
@@ -44,7 +46,9 @@ def series(
         one_of("show", kind, ("predicted", "filtered", "smoothed"))
         bands[kind] = _moments(one, kind, states)
     if forecast is not None:
-        ahead = one.run(forecasting.forecast, times=forecast, inputs=inputs)
+        ahead = one.run(
+            forecasting.forecast, times=forecast, inputs=inputs, doses=doses, jumps=jumps
+        )
         moments = ahead.observation_mean, ahead.observation_cov
         bands["forecast"] = (
             ahead.times,
@@ -178,7 +182,7 @@ def _step_length(fit: Fit) -> float:
     steps, size = getattr(fit.method, "steps", None), getattr(fit.method, "step_size", None)
     if np.ndim(fit.loglik) or (steps is None and size is None):
         raise ValueError(f"fits: wanted single fits with equal steps, got one with {fit.method}")
-    gap = float(np.median(np.diff(OneSeries(fit, 0).data.times)))
+    gap = float(np.median(np.diff(np.unique(OneSeries(fit, 0).data.times))))
     return gap / int(steps or 1) if size is None else min(float(size), gap)
 
 

@@ -22,6 +22,8 @@ def augment(model: Model) -> Model:
     check_model(model)
     if model.observe is None:
         raise ValueError("model: it has no observe function to augment")
+    if model.doses or model.initial_mean is None:
+        raise ValueError("model: augment needs one with an initial state and no doses")
     named = model.states is not None and model.outputs is not None
     return Model(
         drift=_Augmented(model, "drift"),
@@ -35,6 +37,9 @@ def augment(model: Model) -> Model:
         states=(*model.states, *(f"h({name})" for name in model.outputs)) if named else None,  # type: ignore[misc,union-attr]
         outputs=model.outputs,
         student_t=model.student_t,
+        jump=model.jump and _Augmented(model, "jump"),
+        initial_time=model.initial_time,
+        breaks=model.breaks,
     )
 
 
@@ -56,6 +61,9 @@ class _Augmented(eqx.Module):
             return state[system.states :]
         if system.parts["observe"].degree(2):
             raise ValueError("augment cannot handle an observe that uses inputs")
+        if self.part == "jump":
+            after = system.jump(t, x, u)
+            return jnp.concatenate([after, system.observe(t, after, u)])
         return (_drift if self.part == "drift" else _diffusion)(system, t, x, u)
 
 

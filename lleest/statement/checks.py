@@ -101,6 +101,15 @@ def user_code(name: str, signature: str, known: str = "") -> Iterator[None]:
         raise ValueError(f"{name}: {problem}{_line_of(error)}") from None
 
 
+@contextlib.contextmanager
+def at(place: str) -> Iterator[None]:
+    """Start any ValueError with `place`."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
+
+
 def _line_of(error: Exception) -> str:
     libraries = {"site-packages", "dist-packages", "contextlib.py"}
     for frame in reversed(traceback.extract_tb(error.__traceback__)):

@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from lleest.numerics.precision import AnyArray, has_tracer
 from lleest.statement.checks import first_position, one_of, real_array
+from lleest.statement.doses import Doses, doses_at
 from lleest.statement.tree import Tree
 
 _DAY = 86_400.0
@@ -52,13 +54,16 @@ class Data(Tree):
     """One series, or a batch of series of the same length. Pandas objects are accepted.
 
     Args:
-        times: strictly increasing, with any spacing: (M,), or (n, M) for a batch.
+        times: in order, with any spacing: (M,), or (n, M) for a batch. Rows with equal times are
+            seen one after the other, each with its own noise.
         values: (M,), (M, r), or (n, M, r) for a batch. NaN marks a missing value. It is stored
             with the channel axis, so (M,) becomes (M, 1).
         inputs: measured inputs by name, each (M,), or (n, M) for a batch.
         hold: "zero" lets row k's input act on [t_k, t_k+1); "linear" interpolates.
         states: the true states, when known; `simulate` fills them in.
         name, calendar: the series' name and the dates behind its times; `read_data` fills them in.
+        doses: for a model that takes them, any of NONMEM's columns AMT, EVID, CMT, RATE, DUR, ADDL,
+            II and SS, by name and shaped like an input. A dose acts just after its row is seen.
 
     `data[i]` is one series of a batch, and `data[a:b]` a smaller batch.
     """
@@ -70,6 +75,7 @@ class Data(Tree):
     states: Float[AnyArray, "*n M d"] | None
     name: str | None = eqx.field(static=True)
     calendar: Calendar | None = eqx.field(static=True)
+    doses: Doses | None
 
     def __init__(
         self,
@@ -81,6 +87,7 @@ class Data(Tree):
         states: Any = None,
         name: str | None = None,
         calendar: Calendar | None = None,
+        doses: Any = None,
     ) -> None:
         one_of("hold", hold, ("zero", "linear"))
         times, values = real_array("times", times), real_array("values", values)
@@ -93,6 +100,14 @@ class Data(Tree):
         if self.states is not None and self.states.shape[:-1] != self.values.shape[:-1]:
             raise ValueError(
                 f"states: got shape {self.states.shape}, wanted one row for each row of values"
+            )
+        self.doses = None if doses is None else doses_at(times, doses)
+        if self.doses is not None and self.doses["AMT"].shape not in (
+            times.shape,
+            self.values.shape[:-1],
+        ):
+            raise ValueError(
+                f"doses: got shape {self.doses['AMT'].shape}, wanted {self.values.shape[:-1]}"
             )
 
     @staticmethod
@@ -123,6 +138,7 @@ class Data(Tree):
             self.hold,
             states=None if self.states is None else self.states[index],
             calendar=self.calendar,
+            doses=jax.tree.map(pick, self.doses),
         )
 
 
@@ -135,12 +151,12 @@ def _check_times(times: Any) -> None:
     if not np.isfinite(times).all():
         place = first_position(~np.isfinite(times), axes)
         raise ValueError(f"times: {place} is not finite; wanted a time for every row")
-    backward = np.diff(times, prepend=-np.inf) <= 0
+    backward = np.diff(times, prepend=-np.inf) < 0
     if backward.any():
         before = np.roll(times, 1, axis=-1)[backward][0]
         raise ValueError(
             f"times: {first_position(backward, axes)} has {times[backward][0]:.15g} after "
-            f"{before:.15g}; wanted sorted, strictly increasing times"
+            f"{before:.15g}; wanted sorted times"
         )
 
 

@@ -1,7 +1,8 @@
 """The state space model, as the user states it."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+import enum
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -9,9 +10,20 @@ import numpy as np
 
 from lleest.numerics.precision import has_tracer
 from lleest.statement.checks import positive_number, real_array, whole_number
+from lleest.statement.events import (
+    by_compartment,
+    checked_breaks,
+    checked_initial_time,
+    dosed_states,
+)
+from lleest.statement.start import STATIONARY, PartlyStationary, with_stationary_entries
 from lleest.statement.tree import Tree
 
-STATIONARY = "stationary"
+
+class Unstated(enum.Enum):
+    """Stationary; but the first row if that gives every state, and one of them cannot be."""
+
+    INITIAL = "initial"
 
 
 class Inherited(Tree):
@@ -33,14 +45,23 @@ class Model(Tree):
             the prediction.
         noise_cov: the observation noise *variance*: a scalar, (r,) or (r, r), or a function.
         initial_mean: the state's mean at `times[0]`, before that row is seen: values, a function
-            of `p`, or "stationary".
-        initial_cov: its covariance: a scalar, (d,) or (d, d), a function of `p`, or "stationary".
-            It may be singular.
+            of `p` or of `(p, u)` with the first row's inputs, or "stationary". That word may also
+            stand for single entries of a list. Omit it to condition on the first values, if they
+            give every state.
+        initial_cov: its covariance, in the same forms: a scalar, (d,) or (d, d). It may be
+            singular.
         burn_in: how many leading rows update the filter without being scored.
         inputs: the names of measured inputs, which the functions receive as the dict `u`.
         states, outputs: names for tables and plots.
         student_t: degrees of freedom, such as 4, to resist outliers. Innovations are then scored
             by a Student-t density, and a large one moves the state little.
+        jump: shape (d,): the state just after a row of the data has been seen, even an empty one.
+        initial_time: when the initial state holds, if that is before the first row.
+        breaks: times at which drift or diffusion jump, or a function of `p` that gives them. They
+            are needed only where lleest warns that it cannot read them from the model.
+        doses: the state that takes the data's doses, or one for each compartment number; by name,
+            or by position from 0.
+        lag, bioavailability: by dosed state, a number or a function of `p` or of `(p, u)`.
     """
 
     drift: Callable[..., Any]
@@ -54,6 +75,12 @@ class Model(Tree):
     states: tuple[str, ...] | None = eqx.field(static=True)
     outputs: tuple[str, ...] | None = eqx.field(static=True)
     student_t: float | None = eqx.field(static=True)
+    jump: Callable[..., Any] | None
+    initial_time: float | None = eqx.field(static=True)
+    breaks: Any
+    doses: tuple[int, ...] = eqx.field(static=True)
+    lag: tuple[Any, ...] | None  # by compartment
+    bioavailability: tuple[Any, ...] | None
 
     def __init__(
         self,
@@ -68,15 +95,23 @@ class Model(Tree):
         states: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         student_t: float | None = None,
+        *,
+        jump: Callable[..., Any] | None = None,
+        initial_time: float | None = None,
+        breaks: Any = None,
+        doses: str | int | Sequence[str | int] | None = None,
+        lag: Any = None,
+        bioavailability: Any = None,
     ) -> None:
-        for name, function in (("drift", drift), ("diffusion", diffusion), ("observe", observe)):
+        functions = {"drift": drift, "diffusion": diffusion, "observe": observe, "jump": jump}
+        for name, function in functions.items():
             if not callable(function) and (function is not None or name == "drift"):
                 raise ValueError(f"{name}: got {function!r}, wanted a function of (t, x, p)")
-        if initial_mean is None:
-            raise ValueError('initial_mean: wanted values, a function of p, or "stationary"')
         self.drift, self.diffusion, self.observe = drift, diffusion, observe
         self.noise_cov = _values_or_function("noise_cov", noise_cov)
-        self.initial_mean = _values_or_function("initial_mean", initial_mean)
+        self.initial_mean = (
+            None if initial_mean is None else _values_or_function("initial_mean", initial_mean)
+        )
         self.initial_cov = _values_or_function("initial_cov", initial_cov)
         self.burn_in = whole_number("burn_in", burn_in, least=0)
         self.inputs = _names("inputs", inputs) or ()
@@ -85,34 +120,52 @@ class Model(Tree):
         self.student_t = None if student_t is None else positive_number("student_t", student_t)
         if self.student_t is not None and self.student_t < 1:
             raise ValueError(f"student_t: got {student_t}, wanted at least 1 degree of freedom")
+        self.jump, self.breaks = jump, checked_breaks(breaks)
+        self.initial_time = checked_initial_time(initial_time)
+        self.doses = dosed_states(doses, self.states)
+        self.lag = by_compartment("lag", lag, 0.0, self.doses, self.states)
+        self.bioavailability = by_compartment(
+            "bioavailability", bioavailability, 1.0, self.doses, self.states
+        )
+        known = isinstance(self.initial_cov, np.ndarray) and not self.initial_cov.any()
+        if initial_mean is None and (diffusion is None or not known or initial_time is not None):
+            raise ValueError('initial_mean: wanted values, a function of p, or "stationary"')
 
     @staticmethod
     def from_equations(
         text: str,
         *,
-        initial: Any = STATIONARY,
+        initial: Any = Unstated.INITIAL,
         parameters: Iterable[str] | None = None,
         inputs: Sequence[str] | None = None,
         burn_in: int = 0,
         student_t: float | None = None,
+        initial_time: float | None = None,
+        breaks: Sequence[str | float] | None = None,
+        doses: str | Sequence[str] | None = None,
+        lag: Mapping[str, str | float] | str | float | None = None,
+        bioavailability: Mapping[str, str | float] | str | float | None = None,
     ) -> "Model":
         """A model from lines such as `dx = -k*x*dt + s*dw` and `y ~ Normal(x, noise)`.
 
         The text is parsed, never executed. Its parameters are the keys of a dict.
 
         Args:
-            initial: "stationary", or for each state a number, an expression in the parameters, or
-                a dict with "mean" and "sd".
+            initial: "stationary"; or for each state that word, a number, an expression in the
+                parameters and inputs, or a dict with "mean", "sd" and "corr"; or None to condition
+                on the first values. By default it is stationary, unless a fully observed state
+                cannot be, as a Brownian or a geometric motion.
             parameters: their names, or the dict of them, so that a misspelt or an unused one is
                 reported. Without it, every unknown symbol is a parameter.
+            breaks, lag, bioavailability: as for `Model`, with numbers or expressions.
         """
         from lleest.io.equations import Source, build_model  # which builds on this module
 
         declared = None if parameters is None else list(parameters)
         measured = list(_names("inputs", inputs) or ())
-        return build_model(
-            Source(text, copy.deepcopy(initial), declared, measured, burn_in, student_t)
-        )
+        stated = initial, declared, measured, burn_in, student_t
+        events = initial_time, breaks, doses, lag, bioavailability
+        return build_model(Source(text, *copy.deepcopy((*stated, None, *events))))
 
 
 class Pinned:
@@ -165,6 +218,10 @@ def _values_or_function(name: str, given: Any) -> Any:
             return given
         other = "" if name == "noise_cov" else ' or "stationary"'
         raise ValueError(f"{name}: got {given!r}, wanted numbers or a function{other}")
+    given = given if name == "noise_cov" else with_stationary_entries(name, given)
+    if isinstance(given, PartlyStationary):
+        _values_or_function(name, given.values)
+        return given
     values = real_array(name, given)
     is_mean = name == "initial_mean"
     if values.size == 0 or values.ndim > (1 if is_mean else 2) or len(set(values.shape)) > 1:

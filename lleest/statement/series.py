@@ -7,11 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.compiler.lanes import Across
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.statement.checks import at, first_position
 from lleest.statement.data import Data, count_series
+from lleest.statement.doses import SHIFT, Doses, alike
 from lleest.statement.model import Model, check_model
 from lleest.statement.parameters import (
     for_series_count,
@@ -19,6 +21,8 @@ from lleest.statement.parameters import (
     per_series_flags,
     plain_values,
 )
+from lleest.statement.system import System
+from lleest.statement.tree import static_field
 
 
 # Not an equinox module, whose methods are slow to call: a search slices one for every chunk.
@@ -28,11 +32,12 @@ class Series:
     """One series or a batch. In a batch, a field without the leading axis is shared.
 
     Attributes:
-        gaps: the time since the row before; 0 for the first row and for padding. Taken in float64
-            where possible, so that float32 does not lose the gaps between large times.
+        gaps: the time since the row before, or since the initial time; 0 for padding. Taken in
+            float64 where possible, so that float32 does not lose the gaps between large times.
         present: false for padding.
         own_params: the values of per-series parameters, flattened, by their place among the leaves.
         typical_gap: for a method whose steps depend on it.
+        added: true for a row that is not the user's, after which nothing jumps.
         even: all gaps are known to be equal.
         may_be_vague: the initial covariance is the user's own, and not known to be zero.
         prior_share: the share of it that is of ordinary size; below 1 if it is known to be vague.
@@ -43,12 +48,32 @@ class Series:
     present: Bool[AnyArray, "*n M"]
     values: Float[AnyArray, "*n M r"]
     inputs: dict[str, Float[AnyArray, "*n M"]]
-    interpolated: bool = dataclasses.field(metadata={"static": True})
+    interpolated: bool = static_field()
     own_params: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
     typical_gap: Float[AnyArray, "*n 1"] | None = None
-    even: bool = dataclasses.field(default=False, metadata={"static": True})
-    may_be_vague: bool = dataclasses.field(default=False, metadata={"static": True})
-    prior_share: float = dataclasses.field(default=1.0, metadata={"static": True})
+    doses: Doses | None = None
+    added: Bool[AnyArray, "*n M"] | None = None
+    even: bool = static_field(False)
+    may_be_vague: bool = static_field(False)
+    prior_share: float = static_field(1.0)
+
+    @property
+    def clock(self) -> Float[AnyArray, "*n M"]:
+        """The times as the model sees them, which a reset may have set back."""
+        if self.doses is None or not self.doses.sets_clock_back:
+            return self.times
+        return self.times - self.doses[SHIFT]
+
+    def first_values(self) -> Int[AnyArray, "*n"]:
+        """The first row that has any."""
+        xp: Any = jnp if has_tracer(self.values) else np
+        return xp.argmax(~xp.isnan(self.values).all(-1), -1)
+
+    def scored_rows(self, system: System) -> Bool[AnyArray, "*n M"]:
+        rows = np.arange(self.values.shape[-2])
+        if not system.conditioned:
+            return rows >= system.burn_in
+        return (rows >= system.burn_in) & (rows > self.first_values()[..., None])
 
     @property
     def is_batch(self) -> bool:
@@ -74,15 +99,15 @@ class Series:
 
     def noting_even_gaps(self) -> "Series":
         """Only a long series repays the separate compilation."""
-        gaps = np.asarray(self.gaps)[..., 1:]
-        even = gaps.shape[-1] >= 500 and bool(np.ptp(gaps) <= 1e-9 * gaps.min())
+        first, gaps = np.split(np.asarray(self.gaps), [1], -1)
+        even = gaps.shape[-1] >= 500 and bool(np.ptp(gaps) < 1e-9 * gaps.min() and not first.any())
         return dataclasses.replace(self, even=even)
 
     def with_rounded_length(self) -> "Series":
         """Padded by up to a quarter, so that series of similar lengths share compiled code."""
-        rows = self.values.shape[-2]
-        unit = max(16, 1 << max(rows.bit_length() - 3, 0))
-        return _padded(self, -(-rows // unit) * unit, np)
+        series = _padded(self, _rounded_up(self.values.shape[-2]), np)
+        doses = series.doses and series.doses.padded(0, _rounded_up(series.doses.times.shape[-1]))
+        return dataclasses.replace(series, doses=doses)
 
     def as_batch(self) -> "Series":
         return self if self.is_batch else dataclasses.replace(self, values=self.values[None])
@@ -92,6 +117,11 @@ class Series:
             return change(leaf) if leaf.ndim == (3 if leaf is self.values else 2) else leaf
 
         return jax.tree.map(changed, self)
+
+
+def _rounded_up(count: int) -> int:
+    unit = max(16, 1 << max(count.bit_length() - 3, 0))
+    return -(-count // unit) * unit
 
 
 def typical_gap(gaps: Float[AnyArray, "*n M"]) -> Float[AnyArray, "*n 1"]:
@@ -116,34 +146,20 @@ def typical_gaps_in(gaps: Float[Array, " M"], typical: Float[Array, "1"]) -> Flo
 
 def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
     check_model(model)
-    series, prior = _stacked(model, data), model.initial_cov
-    if isinstance(prior, str) or (isinstance(prior, np.ndarray) and not prior.any()):
-        return series
-    share = _prior_share(prior, model.noise_cov, series) if isinstance(prior, np.ndarray) else 1.0
-    return dataclasses.replace(series, may_be_vague=True, prior_share=share)
-
-
-def _prior_share(prior: np.ndarray, noise: Any, series: Series) -> float:
-    """A power of 1e-4 that brings the initial variances down to the noise, if they dwarf it."""
-    small = noise if isinstance(noise, np.ndarray) else np.zeros(0)
-    small = small.diagonal() if small.ndim == 2 else small
-    if not small.any() and not has_tracer(series.values):  # guess it from the first changes
-        first = np.asarray(series.values).reshape(-1, series.channels)[:100]
-        changes = np.concatenate([np.diff(column[~np.isnan(column)]) for column in first.T])
-        small = 1e-3 * np.median(changes**2, keepdims=True) if changes.size else small
-    digits = np.log10(prior.max()) - np.log10(small[small > 0].min() if small.any() else 1e-3)
-    return 10.0 ** (-4 * int(digits // 4)) if digits >= 8 else 1.0
-
-
-def _stacked(model: Model, data: Data | Sequence[Data]) -> Series:
     if isinstance(data, Data):
         return _from_data(model, data)
-    members = [_from_data(model, data[i]) for i in range(count_series(data))]
+    members = []
+    for i in range(count_series(data)):
+        with at(f"data[{i}]"):
+            members.append(_from_data(model, data[i]))
     for i, member in enumerate(members):
         if member.is_batch:
             raise ValueError(f"data[{i}]: got a batch, wanted one series in each entry of a list")
         if (member.channels, member.interpolated) != (members[0].channels, members[0].interpolated):
             raise ValueError(f"data[{i}]: wanted the channels and the hold of data[0]")
+    if model.doses:
+        doses = alike([member.doses for member in members if member.doses])
+        members = [dataclasses.replace(m, doses=d) for m, d in zip(members, doses, strict=True)]
     rows = max(len(member.times) for member in members)
     xp: Any = jnp if has_tracer(members) else np
     return jax.tree.map(lambda *leaves: xp.stack(leaves), *(_padded(m, rows, xp) for m in members))
@@ -173,14 +189,59 @@ def _from_data(model: Model, data: Data) -> Series:
         raise ValueError(f"inputs: got {list(data.inputs)}, but the model also needs {missing}")
     xp: Any = jnp if has_tracer(data.times) else np
     times = xp.asarray(data.times, dtype=float)
-    return Series(
+    _check_doses(model, data.doses)
+    first = times[..., :1]
+    if model.initial_time is not None:
+        first = xp.full_like(first, model.initial_time)
+        if xp is np and times.min() < model.initial_time:
+            raise ValueError(
+                f"times: they start at {times.min():.15g}, before the model's initial_time of "
+                f"{model.initial_time:.15g}"
+            )
+    series = Series(
         times=times,
-        gaps=times - xp.concatenate([times[..., :1], times[..., :-1]], -1),
+        gaps=times - xp.concatenate([first, times[..., :-1]], -1),
         present=np.ones(times.shape, bool),
         values=data.values,
         inputs={name: data.inputs[name] for name in model.inputs},
         interpolated=data.hold == "linear" and bool(model.inputs),
+        doses=data.doses,
     )
+    if model.initial_mean is None and not has_tracer(data.values):
+        _check_first_values(series)
+    return series
+
+
+def _check_doses(model: Model, doses: Doses | None) -> None:
+    if doses is None:
+        if model.doses:
+            raise ValueError(
+                "doses: the model takes them, but none are given. Read the table with this model, "
+                "or pass doses=; {} stands for none"
+            )
+    elif not model.doses:
+        raise ValueError("doses: some are given, but the model has no doses= to say where they go")
+    elif doses.compartments > len(model.doses):
+        beyond = None if has_tracer(doses) else doses["CMT"] > len(model.doses)
+        place = "a row" if beyond is None else first_position(beyond, ("series", "row"))
+        raise ValueError(
+            f"doses: {place} has a CMT beyond the {len(model.doses)} that the model's doses= lists"
+        )
+    elif model.initial_mean is None and doses.has_resets:
+        raise ValueError("doses: a reset goes back to the initial state, and the model has none")
+    elif model.breaks is not None and (doses.sets_clock_back or doses.has_steady_states):
+        raise ValueError("breaks: they cannot be joined with SS doses, or with times that restart")
+
+
+def _check_first_values(series: Series) -> None:
+    missing = np.isnan(series.values)
+    first = np.arange(missing.shape[-2]) == series.first_values()[..., None]
+    partial = first & missing.any(-1) & ~missing.all(-1)
+    if partial.any():
+        raise ValueError(
+            f"values: {first_position(partial, ('series', 'row'))} is the first with values, and "
+            "lacks some. A model with no initial state starts from it; give the model one"
+        )
 
 
 def _padded(series: Series, rows: int, xp: Any) -> Series:
@@ -197,4 +258,5 @@ def _padded(series: Series, rows: int, xp: Any) -> Series:
         present=pad(series.present, np),
         values=xp.pad(series.values, widths, constant_values=np.nan),
         inputs={name: pad(u, mode="edge") for name, u in series.inputs.items()},
+        doses=series.doses and series.doses.padded(rows, 0),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.statement.system import SWITCH_IN_STATE, SWITCH_UNFOUND
 from lleest.statement.tree import Tree
 
 
@@ -28,9 +29,31 @@ class Cause(IntEnum):
     UNRESOLVED = 13
     STEP_TOO_LONG = 14
     PRECISION_LOST = 15
+    BAD_EVENT = 16
+    NO_STEADY_STATE = 17
+    TOO_MANY_SWITCHES = 18
+    TOO_FAST = 19
 
 
 _EXPLANATIONS = {
+    Cause.BAD_EVENT: (
+        "a lag or a bioavailability is negative or not finite, a break is not a number, or a dose "
+        "at steady state takes more than five intervals longer than stated",
+        "Bound the parameters they use.",
+    ),
+    Cause.NO_STEADY_STATE: (
+        "repeating the dose with SS=1 did not settle the state",
+        "Bound the parameters so that the drug is eliminated. If a state wanders without limit, "
+        "list the earlier doses with ADDL instead.",
+    ),
+    Cause.TOO_MANY_SWITCHES: (
+        "the model switches more than a million times in one gap",
+        "Check the unit of time, bound the period, or replace the cycle by its average.",
+    ),
+    Cause.TOO_FAST: (
+        "the predictions still move at the most steps that are taken unasked",
+        "Give the method its steps, or replace a very fast cycle by its average.",
+    ),
     Cause.PRECISION_LOST: (
         "the variance fell so far from the value before that rounding spoils it",
         "Make initial_cov smaller: a million times the variance of the data is vague enough. If it "
@@ -53,7 +76,7 @@ _EXPLANATIONS = {
         "Every value is missing, or lies within burn_in.",
     ),
     Cause.BAD_DATA: (
-        "the times do not increase, or an input is not finite",
+        "the times are not in order, or an input is not finite",
         "Sort the rows and fill the inputs.",
     ),
     Cause.BAD_INITIAL_STATE: (
@@ -62,7 +85,8 @@ _EXPLANATIONS = {
     ),
     Cause.NO_STATIONARY_STATE: (
         "no stable stationary state was found",
-        "Bound the parameters so that the model is stable, or give the initial state as numbers.",
+        "Bound the parameters so that the model is stable, or give the initial state as numbers. "
+        "If every state is observed, initial=None starts from the first values.",
     ),
     Cause.PREDICTION_FAILED: (
         "the predicted mean or covariance is not finite",
@@ -80,8 +104,8 @@ _EXPLANATIONS = {
     ),
     Cause.SINGULAR_INNOVATION: (
         "the innovation variance is zero, so the observation has no density",
-        "Make noise_cov or initial_cov positive. If the first row is the known initial state, "
-        "set burn_in=1.",
+        "Make noise_cov or initial_cov positive. To start from values that give every state "
+        "exactly, state no initial state (initial=None).",
     ),
     Cause.GRADIENT_NOT_FINITE: (
         "the gradient of the log-likelihood is not finite",
@@ -95,6 +119,18 @@ _EXPLANATIONS = {
         "the optimizer stopped at a point that is not a maximum",
         "Try other starting values, or bound the parameters to where the model is smooth and "
         "finite.",
+    ),
+}
+
+
+HIDDEN_SWITCHES = {
+    SWITCH_IN_STATE: (
+        "The model may jump as the state passes a threshold. No step can land there, so the error "
+        "of the steps is not known. Compare with more steps, or smooth the jump with a sigmoid."
+    ),
+    SWITCH_UNFOUND: (
+        "The model may jump at times that cannot be read from it, so steps may pass over them "
+        "unseen. Give them as breaks=, or compare time itself, as in step(mod(t, 24) - 8)."
     ),
 }
 

@@ -1,22 +1,28 @@
 """A model bound to its parameters: traced, with its shapes checked and its structure known."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from lleest.compiler.switches import Upcoming, never
 from lleest.compiler.target import target
 from lleest.compiler.traced import Traced
+from lleest.statement.tree import static_field as _static
 
 Scalar = Float[Array, ""]
 Inputs = dict[str, Scalar]
 Leaves = dict[int, Any]  # the arrays of a tree, by their place among its leaves
 
 MAX_SMALL_STATES = 6
+OF_THE_STATE = "drift", "diffusion", "observe", "noise_cov", "jump"
+TIME, STATE, INPUTS = range(3)  # their arguments
+# Why a model's steps cannot land on all its switches.
+SWITCH_IN_STATE, SWITCH_UNFOUND = 1, 2
 
 
 def arrays_of(tree: PyTree) -> Leaves:
@@ -29,8 +35,21 @@ def with_arrays(tree: PyTree, arrays: Leaves) -> PyTree:
     return jax.tree.unflatten(structure, [arrays.get(i, leaf) for i, leaf in enumerate(leaves)])
 
 
-def _static(default: Any = dataclasses.MISSING) -> Any:
-    return dataclasses.field(default=default, metadata={"static": True})
+class Timetable(NamedTuple):
+    """A series' doses and breaks, in order. `inflows[i]` holds until event i."""
+
+    times: Float[Array, " E"]
+    boluses: Float[Array, "E compartments"]
+    inflows: Float[Array, "E+1 compartments"] | None
+    moves: Bool[Array, ""]  # the times may depend on parameters
+
+
+class Piece(NamedTuple):
+    """What holds from one event to the next."""
+
+    sides: dict[str, list[Array]] | None = None  # of the switches in drift and diffusion
+    inflow: Float[Array, " compartments"] | None = None  # by infusions
+    window: tuple[Scalar, Scalar] | None = None  # the times that lie clear of the stated breaks
 
 
 @jax.tree_util.register_dataclass
@@ -40,14 +59,22 @@ class System:
 
     Attributes:
         numbers: the arrays that the model itself holds.
-        linear: drift and diffusion are affine in the state and in time, so one LL step is exact.
+        linear: between switches, drift and diffusion are affine in the state and in time, so one
+            LL step is exact.
         multiplicative: the diffusion depends on the state.
         time_varying: drift or diffusion change within a gap, by time or an interpolated input.
+        forced: they change in a way that is no polynomial, and may be faster than any grid.
         time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
-        linear_in_state: drift, diffusion and observe are affine in the state.
-        affine: drift and observe are affine in the state, and neither noise depends on it.
+        linear_in_state: drift, diffusion, observe and jump are affine in the state.
+        affine: they are, and neither noise depends on it.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
         too_large: why it is left to XLA's operations on whole arrays, if it is.
+        stationary: the states whose initial mean is, and those whose variance is.
+        conditioned: it has no initial state, and starts from the first values.
+        dosed: the state that each compartment is.
+        totals: for a dosed model, the states on which no dynamics depend.
+        still: states that are held as they are.
+        hidden_switch: `SWITCH_IN_STATE`, `SWITCH_UNFOUND` or 0.
         base: for an augmented model, the original, without its parameters.
         stated: roots keep their infinite derivatives at zero.
     """
@@ -63,23 +90,56 @@ class System:
     linear: bool = _static()
     multiplicative: bool = _static()
     time_varying: bool = _static()
+    forced: bool = _static()
     time_invariant: bool = _static()
     linear_in_state: bool = _static()
     affine: bool = _static()
     noise_rows: tuple[tuple[int, ...], ...] | None = _static()
     too_large: str | None = _static()
+    stationary: tuple[tuple[int, ...], tuple[int, ...]] = _static()
+    conditioned: bool = _static()
+    dosed: tuple[int, ...] = _static()
+    totals: tuple[int, ...] = _static()
+    hidden_switch: int = _static()
     base: "System | None" = None
+    timetable: Timetable | None = None
+    piece: Piece = Piece()  # noqa: RUF009
+    still: tuple[int, ...] = _static(())
     stated: bool = _static(False)
 
-    def _call(self, name: str, *args: Any) -> Array:
+    def _call(self, name: str, *args: Any) -> Any:
         return self.parts[name]((self.params, self.numbers), *args, stated=self.stated)
 
+    def _in_piece(self, name: str, t: Scalar, x: Array, u: Inputs) -> Array:
+        sides, _, window = self.piece
+        if window is not None:
+            t = t + jax.lax.stop_gradient(jnp.minimum(jnp.maximum(t, window[0]), window[1]) - t)
+        if sides is not None and name in sides:
+            return self._call(f"{name} between switches", t, x, u, sides[name])
+        return self._call(name, t, x, u)
+
     def drift(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " d"]:
-        return self._call("drift", t, x, u)
+        value = self._in_piece("drift", t, x, u)
+        if self.piece.inflow is not None:
+            value = self.with_amounts(value, self.piece.inflow)
+        return self._unless_still(value)
 
     def diffusion(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, "d m"]:
-        value = self._call("diffusion", t, x, u)
-        return value if value.ndim == 2 else jnp.diag(value)
+        value = self._in_piece("diffusion", t, x, u)
+        return self._unless_still(value if value.ndim == 2 else jnp.diag(value))
+
+    def _unless_still(self, rows: Array) -> Array:
+        return (
+            jnp.where(np.isin(np.arange(len(rows)), self.still), 0, rows.T).T
+            if self.still
+            else rows
+        )
+
+    def with_amounts(
+        self, states: Float[Array, "*paths d"], amounts: Float[Array, " compartments"]
+    ) -> Float[Array, "*paths d"]:
+        targets = np.equal.outer(self.dosed, np.arange(states.shape[-1]))
+        return states + jnp.where(targets, amounts[:, None], 0).sum(0)
 
     def observe(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " r"]:
         return self._call("observe", t, x, u)
@@ -89,18 +149,54 @@ class System:
         value = self._call("noise_cov", t, x, u)
         return value if value.ndim == 2 else jnp.broadcast_to(value, (self.channels,))
 
-    def initial_mean(self) -> Float[Array, " d"] | None:
-        """None stands for the stationary value."""
-        if "initial_mean" not in self.parts:
-            return None
-        return jnp.broadcast_to(self._call("initial_mean"), (self.states,))
+    def jump(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " d"]:
+        return self._call("jump", t, x, u)
 
-    def initial_cov(self) -> Float[Array, "d *d"] | None:
-        """The variances or the full matrix. None stands for the stationary value."""
+    def initial_mean(self, u: Inputs) -> Float[Array, " d"]:
+        """Stationary entries hold a guess."""
+        if "initial_mean" not in self.parts:
+            return jnp.ones(self.states)
+        return jnp.broadcast_to(self._call("initial_mean", u), (self.states,))
+
+    def initial_cov(self, u: Inputs) -> Float[Array, "d *d"]:
+        """The variances or the full matrix. Stationary entries hold 0."""
         if "initial_cov" not in self.parts:
-            return None
-        value = self._call("initial_cov")
+            return jnp.zeros(self.states)
+        value = self._call("initial_cov", u)
         return value if value.ndim == 2 else jnp.broadcast_to(value, (self.states,))
+
+    def breaks(self, u: Inputs) -> Float[Array, " k"]:
+        return jnp.ravel(self._call("breaks", u))
+
+    def lag(self, u: Inputs) -> Float[Array, " compartments"]:
+        return self._call("lag", u) if "lag" in self.parts else jnp.zeros(len(self.dosed))
+
+    def bioavailability(self, u: Inputs) -> Float[Array, " compartments"]:
+        stated = "bioavailability" in self.parts
+        return self._call("bioavailability", u) if stated else jnp.ones(len(self.dosed))
+
+    @property
+    def switching(self) -> list[str]:
+        """The parts with switches that steps land on."""
+        return [name for name in ("drift", "diffusion") if f"switches of {name}" in self.parts]
+
+    def switches(
+        self, t: Scalar, u: Inputs, slopes: Inputs, delay: Scalar
+    ) -> tuple[dict[str, list[Array]], Upcoming]:
+        """The sides that hold at `t`, and the next switch."""
+        sides, upcoming = {}, never()
+        for name in self.switching:
+            sides[name], found = self._call(f"switches of {name}", t, u, slopes, delay)
+            upcoming = upcoming.or_sooner(found)
+        return sides, upcoming
+
+    def readers_of_inputs(self, names: Sequence[str]) -> dict[str, set[str]]:
+        """For each input, the functions of the state that read it."""
+        read = {name: self.parts[name].reads(INPUTS) for name in OF_THE_STATE if name in self.parts}
+        return {u: {name for name in read if read[name][i]} for i, u in enumerate(sorted(names))}
+
+    def within(self, piece: Piece) -> Self:
+        return dataclasses.replace(self, piece=piece)
 
     def holding(self, params: Leaves, numbers: Leaves) -> Self:
         system = object.__new__(type(self))  # `dataclasses.replace` is slow for every call to pay

@@ -1,5 +1,8 @@
 """The base of the library's pytrees."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 
 
@@ -10,3 +13,8 @@ class Tree(eqx.Module):
     """
 
     __getattribute__ = object.__getattribute__
+
+
+def static_field(default: Any = dataclasses.MISSING) -> Any:
+    """For a dataclass that is registered with JAX."""
+    return dataclasses.field(default=default, metadata={"static": True})
