@@ -242,6 +242,7 @@ def _fit_block(objective: Objective, plan: Plan) -> Findings:
         covariances=np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
         at_bound=verdict.at_bound,
         unidentified=verdict.unidentified,
+        on_corner=verdict.on_corner,
         status=status,
         steps=steps,
     )

@@ -85,9 +85,9 @@ class Traced:
         return dependence.degree_of(self.code.jaxpr, [x in variables for x in self.code.owners])
 
     def reads(self, variable: int) -> list[bool]:
-        """For each leaf of that variable, whether the result may depend on it."""
+        """For each leaf of that variable, or with -1 of the settings, whether it is read."""
         jaxpr, places = self.code.jaxpr, np.arange(len(self.code.owners))
-        own = places[np.equal(self.code.owners, variable)]
+        own = places[np.equal(self.code.owners, variable) & (places >= len(self.captured))]
         return [dependence.degree_of(jaxpr, (places == i).tolist()) > 0 for i in own]
 
     @property

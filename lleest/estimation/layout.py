@@ -48,6 +48,11 @@ class Layout(Tree):
                 leaves[i] = fixed(leaf)
         return jax.tree.unflatten(structure, leaves)
 
+    def entries_of(self, places: set[int]) -> Bool[np.ndarray, " p"]:
+        """Those that belong to the leaves at these places."""
+        leaves = enumerate(jax.tree.leaves(self.template))
+        return np.concatenate([np.full(x.size, i in places) for i, x in leaves if self.free[i]])
+
     def known_by_series(self) -> dict[int, np.ndarray]:
         """The leaves with a known value for each of separate fits, by their places."""
         leaves = enumerate(jax.tree.leaves(self.template))

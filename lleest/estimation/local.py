@@ -16,7 +16,7 @@ from lleest.statement.status import Cause
 
 # Squared distances to the optimum, in standard errors: the aim, and the most that is accepted.
 TOLERANCE, _ACCEPTABLE = 1e-10, 1e-6
-_ROUNDS = 8
+_ROUNDS, _ROUNDS_WITH_CORNERS = 8, 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +74,7 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
     verdict = _unexamined(theta, here or objective(theta, fisher=True))
     pending = np.flatnonzero(usable(verdict.evaluation) & ~exhausted)
     known: Evaluation | None = take(verdict.evaluation, pending)
-    for rounds_left in reversed(range(_ROUNDS)):
+    for rounds_left in reversed(range(_ROUNDS_WITH_CORNERS if objective.timing.any() else _ROUNDS)):
         if not pending.size:
             break
         put(verdict, pending, examine(objective.select(pending), theta[pending], known))
@@ -103,12 +103,12 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
     code = verdict.evaluation.status.code
     code[:] = np.where(failed & usable(verdict.evaluation), cause, code)
     put((verdict.inverse_hessian, verdict.inverse_fisher), failed, (np.nan, np.nan))
-    put((verdict.at_bound, verdict.unidentified), failed, (False, False))
+    put((verdict.at_bound, verdict.unidentified, verdict.on_corner), failed, (False,) * 3)
     return Solution(theta, iterations, verdict)
 
 
 def _unexamined(theta: Points, here: Evaluation) -> Verdict:
-    masks = (np.zeros(theta.shape, bool) for _ in range(2))
+    masks = (np.zeros(theta.shape, bool) for _ in range(3))
     inverses = (np.zeros_like(here.fisher) for _ in range(2))
     return Verdict(here, np.full(len(theta), np.inf), theta.copy(), *masks, *inverses)
 

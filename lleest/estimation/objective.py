@@ -57,6 +57,7 @@ class Objective:
     width: int  # the lanes in each of XLA's chunks, over all devices
     usual_lanes: int  # for which native code is made
     most_lanes: int  # in a chunk of native code, which takes any number
+    timing: Bool[np.ndarray, " p"]  # the entries on which the time of an event depends
     devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps
     held: Bool[np.ndarray, "k p"] | None = None  # entries that no step may move

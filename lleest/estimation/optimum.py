@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lleest.estimation.bounds import Bounds, Points
+from lleest.estimation.corners import corners_near
 from lleest.estimation.descent import Matrices
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective
@@ -28,6 +29,7 @@ class Verdict(NamedTuple):
     Attributes:
         remaining: the squared distance to the optimum in standard errors; infinite at a saddle,
             or where a nearby point is better.
+        on_corner: the parameters at whose values the likelihood has one.
         proposal: a step towards the optimum, as a point.
     """
 
@@ -36,6 +38,7 @@ class Verdict(NamedTuple):
     proposal: Points
     at_bound: Mask
     unidentified: Mask
+    on_corner: Mask
     inverse_hessian: Matrices
     inverse_fisher: Matrices
 
@@ -55,11 +58,16 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     interior = ~at_bound & ~flat
     scale = scale * interior
     outer = scale[:, :, None] * scale[:, None]
-    hessian = _hessian(objective, theta, np.minimum(_DIFFERENCE * scale, distance / 10)) * outer
+    difference = np.minimum(_DIFFERENCE * scale, distance / 10)
+    hessian = _hessian(objective, theta, difference) * outer
+    on_corner, gradient, fisher = np.zeros(theta.shape, bool), here.gradient, here.fisher
+    if objective.timing.any():
+        on_corner, gradient, fisher = corners_near(objective, theta, here, scale, difference)
+        hessian = np.where(on_corner.any(1)[:, None, None], fisher * outer, hessian)
     measured = np.isfinite(hessian).all((1, 2))
     hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
 
-    fisher = np.nan_to_num(here.fisher * outer, posinf=0, neginf=0)
+    fisher = np.nan_to_num(fisher * outer, posinf=0, neginf=0)
     values, vectors = np.linalg.eigh(fisher)
     # Along a curved ridge the Hessian is zero only at the exact optimum, so Fisher's has the say.
     curvature = np.einsum("kij,kil,klj->kj", vectors, hessian, vectors)
@@ -72,7 +80,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     unidentified = ((vectors**2).sum(2) < 1 - 1e-5) & ~at_bound
     inverse_fisher = np.linalg.pinv(projector @ fisher @ projector, 1e-13, hermitian=True)
 
-    gradient = here.gradient * scale
+    gradient = gradient * scale
     newton = -(inverse @ gradient[..., None])[..., 0]
     remaining = -(gradient * newton).sum(1) + np.where(at_bound, forgone, 0).sum(1)
     saddle = values[:, 0] < -_HESSIAN_ZERO
@@ -90,6 +98,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
         proposal=np.where(beaten[:, None], neighbour, proposal),
         at_bound=at_bound,
         unidentified=unidentified,
+        on_corner=on_corner,
         inverse_hessian=inverse * outer,
         inverse_fisher=inverse_fisher * outer,
     )

@@ -84,6 +84,7 @@ class Problem:
         devices = min(jax.local_device_count(), series.count)
         sizes = series, parameters.local_size, system.states
         width = chunk_width(*sizes, -(-series.count * copies // devices), method.vector_width)
+        infused = series.doses is not None and series.doses.has_infusions
         return Objective(
             system,
             series,
@@ -94,5 +95,6 @@ class Problem:
             width=devices * (-(-chunk_size // devices) if chunk_size else width),
             usual_lanes=min(series.count * copies, chunk_size or _ACCELERATOR_WIDTH),
             most_lanes=chunk_size or affordable_lanes(*sizes),
+            timing=parameters.layout.entries_of(system.timing_leaves(infused)),
             devices=devices,
         )

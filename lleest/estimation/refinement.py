@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from lleest.estimation.bounds import Points
 from lleest.estimation.local import Optimizer, Solution, onto_bounds, solve
 from lleest.estimation.objective import Objective, put, take, usable
-from lleest.estimation.starts import Exploration, explore
+from lleest.estimation.starts import Exploration, explore, past_corners
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.stepped import SteppedMethod
@@ -44,6 +44,9 @@ class Plan(NamedTuple):
     spare_starts: Float[np.ndarray, "s p"] | None = None  # for a search that gets nowhere
 
     def explore(self, objective: Objective, warm: Points | None = None) -> Exploration:
+        return past_corners(objective, self._from_starts(objective, warm), self.optimizer)
+
+    def _from_starts(self, objective: Objective, warm: Points | None) -> Exploration:
         starts = np.tile(self.starts, (len(objective.members), 1, 1))
         if warm is None:
             return explore(objective, starts, self.optimizer, self.exploring_iterations)

@@ -13,6 +13,8 @@ from lleest.estimation.objective import Objective
 # Exploring only has to tell the optima apart; the winner is then refined.
 _TOLERANCE, _SAME_OPTIMUM = 1e-4, 1e-2
 _FACTOR = 10.0
+_HOPS = np.outer([-1, 1], [1.5, 3, 6, 12, 24]).ravel()  # in standard errors
+_MAX_HOPPING, _MAX_ROUNDS, _HOP_ITERATIONS = 8, 10, 12
 
 
 class Exploration(NamedTuple):
@@ -52,6 +54,35 @@ def _low_discrepancy(count: int, dimensions: int) -> Float[np.ndarray, "count di
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
     sequence = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1, dimensions + 1))) % 1
     return (sequence.argsort(0).argsort(0) + 0.5) / max(count, 1)
+
+
+def past_corners(objective: Objective, start: Exploration, optimizer: Optimizer) -> Exploration:
+    """The best optimum that hops in the events' times reach.
+
+    Each stretch between two rows may hold an optimum of its own for such a time.
+    """
+    entries, bounds = np.flatnonzero(objective.timing), objective.parameters.bounds
+    if not 0 < len(entries) <= _MAX_HOPPING or not optimizer.max_iterations:
+        return start
+    hops = np.einsum("h,ep->hep", _HOPS, np.eye(len(objective.timing))[entries])
+    hops = np.concatenate([0 * hops[0, :1], *hops])
+    pending = np.arange(len(start.theta))
+    search = optimizer.search(objective, start.theta, start.iterations, _TOLERANCE)
+    theta, cost, iterations = search.theta, search.cost, start.iterations + search.iterations
+    for _ in range(_MAX_ROUNDS):
+        if not pending.size:
+            break
+        point, lanes = theta[pending], objective.select(pending)
+        information = lanes(point, fisher=True).fisher.diagonal(axis1=1, axis2=2)
+        # Where the data say little, as past the last row, the value's own size is the guide.
+        errors = np.fmin(information**-0.5, np.where(point == 0, 1, abs(point)) / 8)
+        near = bounds.move(point[:, None], hops * (errors / bounds.slope(point))[:, None])
+        found = explore(lanes, bounds.inside(near), optimizer, _HOP_ITERATIONS)
+        reached = lanes(found.theta).cost
+        better = reached < cost[pending] - _SAME_OPTIMUM
+        pending = pending[better]
+        theta[pending], cost[pending] = found.theta[better], reached[better]
+    return Exploration(theta, iterations, start.starts_at_best)
 
 
 def explore(

@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lleest.compiler.lanes import Across, Call
-from lleest.filtering import resolution
 from lleest.filtering.passes import first_failure
-from lleest.methods.base import Moments
+from lleest.filtering.path_steps import drifted, enough_steps, known
 from lleest.methods.gaps import Gap, laid_out
 from lleest.methods.initial import initial_moments, stated_moments
 from lleest.methods.ll import LL, ll_steps
@@ -19,7 +18,7 @@ from lleest.methods.steady_state import at_steady_state
 from lleest.methods.stepped import Step
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.loops import frozen, select
-from lleest.numerics.matrices import all_finite, diagonal
+from lleest.numerics.matrices import all_finite
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status, first_cause
 from lleest.statement.system import System
@@ -34,7 +33,7 @@ class Paths(NamedTuple):
     values: Float[Array, "n M r"]
     states: Float[Array, "n M d"]
     status: Status
-    resolved: Bool[Array, "n M"]  # false where no number of steps was enough
+    resolved: Bool[Array, "n M"]  # false from a gap in which no number of steps was enough
 
 
 @jax.tree_util.register_static
@@ -65,13 +64,14 @@ def _path(
     system, gaps = laid_out(system, series)
     take_step = _ll_step if choices.scheme == "ll" else _euler_step
 
-    def row(x: Vector, fields: Any) -> tuple[Vector, Any]:
-        gap, t, u, wanted, key = fields
+    def row(carry: tuple[Vector, Array], fields: Any) -> tuple[tuple[Vector, Array], Any]:
+        (x, resolved), (gap, t, u, wanted, key) = carry, fields
         path_key, noise_key = jax.random.split(key)
         x, restart_cause = _departed(system, grid, gap, x, jax.random.fold_in(noise_key, 1))
-        fine, resolved = grid, jnp.asarray(True)
-        if choices.checked:
-            fine, resolved = _with_enough_steps(*frozen((system, gap, x)), grid, choices.scheme)
+        fine = grid
+        if choices.checked:  # until one gap proves hopeless
+            count, enough = enough_steps(*frozen((system, gap, x)), grid, choices.scheme, resolved)
+            fine, resolved = grid.holding_steps(count), resolved & enough
 
         def step(now: Step, x: Vector) -> Vector:
             return take_step(now, x, jax.random.fold_in(path_key, now.number))
@@ -87,14 +87,15 @@ def _path(
             (~is_covariance(stated), Cause.BAD_NOISE),
         )
         values = jnp.where(wanted, expected + _gaussian(stated, noise_key), jnp.nan)
-        return x, (values, x, cause, resolved)
+        return (x, resolved), (values, x, cause, resolved)
 
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=choices.generator), number)
     start_key, rows_key = jax.random.split(key)
     (mean, cov), initial_cause = initial_moments(system, series)
     keys = jax.random.split(rows_key, len(gaps.row))
     rows = gaps, series.clock, series.inputs, ~jnp.isnan(series.values), keys
-    values, states, causes, resolved = jax.lax.scan(row, mean + _gaussian(cov, start_key), rows)[1]
+    start = mean + _gaussian(cov, start_key), jnp.asarray(True)
+    values, states, causes, resolved = jax.lax.scan(row, start, rows)[1]
     if system.conditioned:
         values = jnp.where((gaps.row > series.first_values())[:, None], values, series.values)
     status = first_failure(series, initial_cause, causes)
@@ -112,7 +113,7 @@ def _departed(
         x = jnp.where(gap.jumps, system.jump(gap.start, x, gap.inputs), x)
     if gap.resets is None and gap.regimen is None:
         return x, first_cause()
-    start, cause = _known(x), first_cause()
+    start, cause = known(x), first_cause()
     if gap.resets is not None:
         start, cause = select(
             gap.resets, stated_moments(system, gap.start, gap.inputs), (start, cause)
@@ -123,52 +124,6 @@ def _departed(
     return start.mean + _gaussian(start.cov, key), cause
 
 
-def _with_enough_steps(
-    system: System, gap: Gap, x: Vector, grid: LL, scheme: str
-) -> tuple[LL, Bool[Array, ""]]:
-    """The grid for this gap: at least the default, and one that resolves the moments from `x`."""
-    steps = jnp.asarray(resolution.ladder(LL.default_steps))
-
-    def moments(rung: Array) -> Moments:
-        method = _AUTOMATIC if system.linear else grid.holding_steps(steps[rung])
-        return method.predict(system, gap, _known(x)).moments
-
-    def is_far(found: Moments, truth: Moments) -> Bool[Array, ""]:
-        spreads = [jnp.sqrt(abs(diagonal(cov))) for cov in (found.cov, truth.cov)]
-        scale = spreads[1] + 0.05 * abs(truth.mean - x) + 1e-4 * abs(truth.mean)
-        differences = jnp.maximum(abs(found.mean - truth.mean), abs(spreads[0] - spreads[1]))
-        return jnp.any(differences > resolution.TOLERANCE * scale)
-
-    def climb(carry: tuple[Array, Moments, Array]) -> tuple[Array, Moments, Array]:
-        rung, before, _ = carry
-        found = moments(rung + 1)
-        return rung + 1, found, (rung < first) | is_far(before, found)
-
-    first = resolution.FINE_RUNG - 1 if system.forced else -1
-    start = jnp.int32(first - 1), _known(x), gap.active
-    rung, truth, far = jax.lax.while_loop(
-        lambda c: c[2] & (c[0] < resolution.TOP_RUNG), climb, start
-    )
-    count = jnp.maximum(grid.steps, steps[jnp.maximum(rung - 1, 0)]).astype(jnp.int32)
-    if scheme == "euler":  # whose own error is larger
-
-        def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            count = jnp.where(carry[0] > 0, (3 * carry[0]) | 1, least)
-            end = grid.holding_steps(count).over_steps(system, gap, _drifted, x)[0]
-            return count, is_far(Moments(end, truth.cov), truth)
-
-        least = count
-        count, coarse = jax.lax.while_loop(
-            lambda c: c[1] & (c[0] < 8 * steps[-2]), refine, (0 * count, gap.active)
-        )
-        count, far = jnp.maximum(count, least), far | coarse
-    return grid.holding_steps(count), ~far
-
-
-def _known(x: Vector) -> Moments:
-    return Moments(x, jnp.zeros((len(x), len(x))))
-
-
 def _gaussian(cov: Float[Array, "n *n"], key: PRNGKeyArray) -> Float[Array, " n"]:
     draw = jax.random.normal(key, (len(cov),))
     if cov.ndim == 2:
@@ -176,17 +131,12 @@ def _gaussian(cov: Float[Array, "n *n"], key: PRNGKeyArray) -> Float[Array, " n"
     return jnp.where(cov > 0, jnp.sqrt(jnp.where(cov > 0, cov, 1)), 0) * draw
 
 
-def _drifted(step: Step, x: Vector) -> Vector:
-    t, u = step.gap.at(step.offset)
-    return x + step.length * step.system.drift(t, x, u)
-
-
 def _euler_step(step: Step, x: Vector, key: PRNGKeyArray) -> Vector:
     t, u = step.gap.at(step.offset)
     noise = jnp.sqrt(step.length) * jax.random.normal(key, (step.system.noises,))
-    return _drifted(step, x) + step.system.diffusion(t, x, u) @ noise
+    return drifted(step, x) + step.system.diffusion(t, x, u) @ noise
 
 
 def _ll_step(step: Step, x: Vector, key: PRNGKeyArray) -> Vector:
-    mean, cov = ll_steps(step.system, step.gap, step.offset, step.length, 1, _known(x), order=2)
+    mean, cov = ll_steps(step.system, step.gap, step.offset, step.length, 1, known(x), order=2)
     return mean + _gaussian(cov, key)

@@ -26,19 +26,19 @@ from lleest.statement.system import SWITCH_UNFOUND, System
 
 # In standard deviations of a prediction, as a root mean square. One row may be five times worse.
 TOLERANCE, _WORST = 0.02, 5
-TOP_RUNG = 6
+TOP_RUNG = 7
 # A forcing may have features far finer than the default grid, which only a fine witness shows.
 FINE_RUNG = 2
 _RATIO = 2.83
 _MAX_TOTAL_STEPS, _MAX_FINE_TOTAL_STEPS = 2**24, 2**19
 # A state with no variance is measured against this share of its range, and a prediction that is
 # far off against this share of its error.
-_LEEWAY = 0.05
+LEEWAY = 0.05
 
 
 def ladder(default: int) -> Int[np.ndarray, " rungs"]:
     """The steps on each rung from 0 up, and last those on rung -1."""
-    steps = (default * _RATIO ** np.append(np.arange(TOP_RUNG + 2), -1)).astype(np.int32) | 1
+    steps = (default * _RATIO ** np.append(np.arange(TOP_RUNG + 1), -1)).astype(np.int32) | 1
     return np.where(np.arange(len(steps)) == 0, default, steps).astype(np.int32)
 
 
@@ -78,7 +78,7 @@ class Outline(NamedTuple):
         counts = present[:, None] & jnp.isfinite(mean)
         extent = jnp.where(counts, mean, -jnp.inf).max(0) - jnp.where(counts, mean, jnp.inf).min(0)
         misses = jnp.concatenate([jnp.full_like(means[0], jnp.nan), abs(innovations)], 1)
-        leeway = _LEEWAY * jnp.where(jnp.isnan(misses), extent, misses)
+        leeway = LEEWAY * jnp.where(jnp.isnan(misses), extent, misses)
         scale = spread + leeway + jnp.finfo(mean.dtype).eps ** 0.5 * abs(mean)
         return cls(mean, spread, jnp.where(counts, scale, jnp.nan), loglik, status.ok)
 

@@ -24,6 +24,7 @@ class Findings(NamedTuple):
     covariances: Float[np.ndarray, "*n kinds p p"]
     at_bound: Bool[np.ndarray, "*n p"]
     unidentified: Bool[np.ndarray, "*n p"]
+    on_corner: Bool[np.ndarray, "*n p"]
     status: Status
     steps: Int[np.ndarray, "*n"] | None = None  # if the fit chose them, until its method holds them
     linearised: Bool[np.ndarray, "*n"] | None = None  # a nonlinear SDE was, so there may be a bias
@@ -36,4 +37,5 @@ class Findings(NamedTuple):
     @classmethod
     def from_names(cls, arrays: dict[str, np.ndarray]) -> "Findings":
         status = Status(*(arrays[f"status_{name}"] for name in _STATUS_FIELDS))
+        arrays = {"on_corner": np.zeros_like(arrays["at_bound"])} | arrays  # not in every file
         return cls(**{name: arrays[name] for name in cls._fields if name in arrays}, status=status)

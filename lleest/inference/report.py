@@ -32,6 +32,11 @@ def notes_on(fit: Estimates) -> list[str]:
             f"Not identified: {_listed(fit.unidentified)}. Other values fit these data as well. "
             "Fix one of them, or simplify the model."
         )
+    if cornered := fit._named(fit._findings.on_corner):
+        notes.append(
+            f"On a corner: {_listed(cornered)}. An event falls on a row, where the likelihood has "
+            "no Hessian, so the errors are Fisher's from its flatter side. Prefer fit.profile()."
+        )
     if fit.converged and fit._findings.linearised:
         notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
     return notes + switches

@@ -38,7 +38,8 @@ def with_numbered_compartments(column: cells.Column, dosing: Dosing) -> cells.Co
     text = column.text()
     names = dict.fromkeys([*dosing.states, *text.cells[~text.matches(r"[-+0-9.,eE]+")]])
     numbers = {name: i + 1 for i, name in enumerate(names) if isinstance(name, str)}
-    return cells.Column(column.name, column.cells.map(lambda cell: numbers.get(cell, cell)))
+    numbered = [numbers.get(cell, cell) for cell in column.cells]
+    return cells.Column(column.name, pd.Series(numbered, column.cells.index, object))
 
 
 def without_placeholders(

@@ -28,6 +28,7 @@ class Gap(NamedTuple):
     inputs: Inputs
     slopes: Inputs | None
     typical_gaps: Scalar | None  # how many it holds, if the method has asked
+    slack: Scalar  # times this near are one; the same in all gaps, so that neighbours agree
     jumps: Bool[Array, ""] | None = None
     resets: Bool[Array, ""] | None = None
     regimen: Regimen | None = None
@@ -57,7 +58,12 @@ def laid_out(system: System, series: Series) -> tuple[System, Gap]:
         slopes = {name: (series.inputs[name] - u) / length for name, u in inputs.items()}
     multiples = None if typical is None else typical_gaps_in(*frozen((series.gaps, typical)))
     starts = _previous(series.clock, series.gaps[0])
-    gaps = Gap(rows, starts, jnp.where(begun, series.gaps, 0), active, inputs, slopes, multiples)
+    slack = jnp.full_like(
+        starts, 8 * jnp.finfo(starts.dtype).eps * frozen(abs(starts) + series.gaps).max()
+    )
+    gaps = Gap(
+        rows, starts, jnp.where(begun, series.gaps, 0), active, inputs, slopes, multiples, slack
+    )
     if "jump" in system.parts:
         gaps = gaps._replace(
             jumps=follows if series.added is None else follows & ~_previous(series.added)

@@ -59,8 +59,8 @@ def over_pieces(
     table, span = system.timetable, gap.events
     plain = dataclasses.replace(system, timetable=None)
     rounding = jnp.finfo(gap.length.dtype).eps
-    scale = frozen(jnp.maximum(abs(gap.start) + gap.length, 1e-20))
-    slack = 8 * rounding * scale + 1e-11 * frozen(gap.length)
+    shortest = rounding / 16 * frozen(jnp.maximum(abs(gap.start) + gap.length, 1e-20))
+    slack = jnp.maximum(gap.slack, 128 * shortest)
     cuts = jnp.where(gap.active, cuts, 1)
 
     def turn(carry: tuple[_Place, State]) -> tuple[_Place, State]:
@@ -78,7 +78,9 @@ def over_pieces(
             sides, upcoming = plain.switches(
                 *gap.at(place.probe), gap.slopes or gap.inputs, 2 * slack
             )
-            at_switch = place.probe + upcoming.delayed_wait < reached - slack
+            # The next probe passes over one this near, and with it over its derivative.
+            margin = jnp.where(upcoming.moves, slack, -slack)
+            at_switch = place.probe + upcoming.delayed_wait < reached + margin
             reached = jnp.where(at_switch, place.probe + upcoming.delayed_wait, reached)
             end = jnp.where(at_switch, place.probe + upcoming.wait, end)
             at_event, moves = at_event & ~at_switch, jnp.where(at_switch, upcoming.moves, moves)
@@ -93,11 +95,11 @@ def over_pieces(
             bolus = jnp.where(at_event, table.boluses[place.event], 0)
         length = end - place.offset
         # A root of the length must have a derivative.
-        floored = length + frozen(jnp.maximum(length, rounding * scale / 16) - length)
+        floored = length + frozen(jnp.maximum(length, shortest) - length)
         active = (length > 0) | place.moves | moves
         typical = None if gap.typical_gaps is None else jnp.ones_like(gap.typical_gaps)
         start, inputs = gap.at(place.offset)
-        part = Gap(gap.row, start, floored, active, inputs, gap.slopes, typical)
+        part = Gap(gap.row, start, floored, active, inputs, gap.slopes, typical, gap.slack)
         state = cross(Stretch(plain.within(piece), part, length > slack, bolus), state)
         probe = jnp.maximum(place.probe, reached + slack)
         passed = place.cuts + ~(at_event | at_switch)

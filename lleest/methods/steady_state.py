@@ -56,6 +56,7 @@ def at_steady_state(
             gap.inputs,
             slopes,
             regimen.typical_gaps,
+            gap.slack,
         )
         guided = (
             pilot

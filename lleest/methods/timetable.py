@@ -63,8 +63,9 @@ def _whole(ratio: Array) -> Array:
 
 def _moves(system: System, infused: bool) -> Bool[Array, ""]:
     """Whether the times may depend on parameters."""
-    parts = {"lag", "breaks", *["bioavailability"] * infused}
-    return jnp.asarray(bool(parts & system.parts.keys()))
+    return jnp.asarray(
+        any(not name.startswith("switches") for name in system.timing_parts(infused))
+    )
 
 
 def _doses(system: System, series: Series) -> _Dose:

@@ -51,6 +51,7 @@ def _forward(perturbed: Any, differentiated: Any, test: Any) -> tuple[list[Array
 @_reversible.def_bwd
 def _backward(count: Array, cotangent: Any, perturbed: Any, differentiated: Any, test: Any) -> Any:
     step, start = differentiated
+    start = [jnp.asarray(leaf) for leaf in start]  # a constant arrives as a Python number
     stride = jnp.maximum(-(-count // _CHECKPOINTS), 1)
     moving, still = eqx.partition(step, perturbed[0])
     floats = [eqx.is_inexact_array(leaf) for leaf in start]

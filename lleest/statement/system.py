@@ -20,7 +20,7 @@ Leaves = dict[int, Any]  # the arrays of a tree, by their place among its leaves
 
 MAX_SMALL_STATES = 6
 OF_THE_STATE = "drift", "diffusion", "observe", "noise_cov", "jump"
-TIME, STATE, INPUTS = range(3)  # their arguments
+SETTINGS, TIME, STATE, INPUTS = range(-1, 3)  # their arguments
 # Why a model's steps cannot land on all its switches.
 SWITCH_IN_STATE, SWITCH_UNFOUND = 1, 2
 
@@ -194,6 +194,23 @@ class System:
         """For each input, the functions of the state that read it."""
         read = {name: self.parts[name].reads(INPUTS) for name in OF_THE_STATE if name in self.parts}
         return {u: {name for name in read if read[name][i]} for i, u in enumerate(sorted(names))}
+
+    def timing_parts(self, infused: bool) -> list[str]:
+        """Those that set the times of events. Bioavailability sets the end of an infusion."""
+        names = (
+            "lag",
+            "breaks",
+            *["bioavailability"] * infused,
+            *(f"switches of {x}" for x in self.switching),
+        )
+        return [name for name in names if name in self.parts]
+
+    def timing_leaves(self, infused: bool) -> set[int]:
+        """The places of the parameters that they read."""
+        flags = (self.parts[name].reads(SETTINGS) for name in self.timing_parts(infused))
+        return {
+            i for read in flags for i, flag in zip(sorted(self.params), read, strict=False) if flag
+        }
 
     def within(self, piece: Piece) -> Self:
         return dataclasses.replace(self, piece=piece)

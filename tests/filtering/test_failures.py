@@ -27,9 +27,9 @@ def unit(t, x, p):
         ({"initial_cov": 0.0, "noise_cov": 0.0}, "singular_innovation", 0),
         # An unscored row that contradicts an exactly known state is not dropped in silence.
         (
-            {"initial_mean": 2, "initial_cov": 0, "noise_cov": 0, "burn_in": 1},
+            {"diffusion": None, "initial_cov": 0, "noise_cov": 0, "burn_in": 3},
             "singular_innovation",
-            0,
+            1,
         ),
         (
             {"diffusion": None, "noise_cov": 0.0, "observe": lambda t, x, p: 0.3 * x},
@@ -65,7 +65,7 @@ def test_a_failed_series_leaves_its_batch_alone():
     assert result.loglik[0] == pytest.approx(lleest.loglik(model, batch[0], {}), rel=1e-11)
 
 
-def test_traced_times_that_do_not_increase_are_a_status(x64):
+def test_traced_times_out_of_order_are_a_status(x64):
     model = Model(decay, unit, None, 0.1, [1.0])
     run = jax.jit(lambda times: lleest.filter(model, Data(times, np.ones(3)), {}))
     status = run(jnp.array([0.0, 2.0, 1.0])).status

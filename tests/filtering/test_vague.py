@@ -107,9 +107,10 @@ def test_equations_state_a_vague_start_too():
     assert value == pytest.approx(exact(0.1, 1e12)[0], abs=1e-6)
 
 
-def test_a_variance_that_cannot_be_split_off_gives_a_status_or_the_right_number():
-    model = trend(lambda p: p["variance"])
-    status = lleest.filter(model, DATA, {"sigma": 0.1, "variance": 1e12}).status
+def test_a_variance_that_cannot_be_split_off_gives_a_status_or_the_right_number(x64):
+    model, vague = trend(lambda p: p["variance"]), {"sigma": 0.1, "variance": 1e12}
+    assert lleest.loglik(model, DATA, vague) == pytest.approx(exact(0.1, 1e12)[0], abs=1e-6)
+    status = jax.jit(lambda p: lleest.filter(model, DATA, p).status)(vague)  # its size is unknown
     assert (status.name, status.row) == ("precision_lost", 3)
     result = lleest.filter(model, DATA, {"sigma": 0.1, "variance": 1e6})
     assert result.loglik == pytest.approx(exact(0.1, 1e6)[0], abs=1e-5)

@@ -110,7 +110,7 @@ def test_a_version_1_file_opens_whole():
     [
         (lambda text: text[:-100], "damaged"),
         (lambda text: text.replace("1700.0", "1699.0"), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "upgrade lleest"),
+        (lambda text: text.replace('"version": 1', '"version": 99'), "upgrade lleest"),
         (lambda text: "[1]", "not a fit saved by lleest"),
     ],
 )
@@ -162,7 +162,9 @@ def test_a_killed_batch_resumes_and_refuses_other_work(tmp_path, monkeypatch):
 
 def with_prior(folder, spread, **options):
     start = OU_START | {"rate": Param(2.0, lower=0, prior=lambda k: -(((k - 2) / spread) ** 2))}
-    series = [ou_data(40, seed) for seed in range(3)]
+    drawn = [ou_data(40, seed) for seed in range(3)]
+    # Rounded, since the last digits of a Cholesky factor depend on the processor.
+    series = [Data(data.times.round(4), data.values.round(4)) for data in drawn]
     return lleest.fit_batch(OU, series, start, checkpoint=folder, **options)
 
 

@@ -21,7 +21,7 @@ def model(**changes):
     ("arguments", "message"),
     [
         (([0, 2, 1], [1, 2, 3]), "times: row 2 has 1 after 2"),
-        (([0, 1, 1], [1, 2, 3]), "strictly increasing"),
+        (([0, 1, 0.5], [1, 2, 3]), "wanted sorted times"),
         (([[0, 1], [1, 0]], np.ones((2, 2, 1))), "times: series 1, row 1"),
         (([0, np.nan], [1, 2]), "times: row 1 is not finite"),
         (([], []), "times: got shape"),
