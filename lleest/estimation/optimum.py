@@ -63,7 +63,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     on_corner, gradient, fisher = np.zeros(theta.shape, bool), here.gradient, here.fisher
     if objective.timing.any():
         on_corner, gradient, fisher = corners_near(objective, theta, here, scale, difference)
-        hessian = np.where(on_corner.any(1)[:, None, None], fisher * outer, hessian)
+        hessian = np.where(np.any(on_corner, 1, keepdims=True)[..., None], fisher * outer, hessian)
     measured = np.isfinite(hessian).all((1, 2))
     hessian = np.nan_to_num(hessian, posinf=0, neginf=0)
 

@@ -43,7 +43,8 @@ def read_data(
         repeated: for rows with the same time, "keep"; or "first", "last" or "mean" to merge them.
         fill_inputs: "hold" or "linear", for gaps in an input.
     """
-    from lleest.io.frames import Reading, to_data  # pandas is slow to import
+    from lleest.io.frames import to_data  # pandas is slow to import
+    from lleest.io.reading import Reading
     from lleest.io.tables import read_table
 
     reading = Reading.of(model, options)

@@ -1,7 +1,8 @@
 """What NONMEM's columns say of a table's rows: which are doses, which are seen, and their order."""
 
+import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -28,31 +29,46 @@ class Dosing(NamedTuple):
     inputs: tuple[str, ...] = ()  # in capitals
 
 
+class Records(NamedTuple):
+    """NONMEM's columns by name: as numbers for every row, and as they were written."""
+
+    numbers: pd.DataFrame
+    stated: dict[str, cells.Column]
+
+    def arrays(self, rows: pd.Index) -> dict[str, np.ndarray]:
+        return {name: x.to_numpy() for name, x in self.numbers.loc[rows].items() if name in COLUMNS}
+
+    def events(self, rows: pd.Index) -> np.ndarray:
+        return events_of(self.arrays(rows), len(rows))
+
+    def refuse(self, name: str, rows: pd.Index, problem: str) -> None:
+        if len(rows):
+            self.stated[name].refuse(self.stated[name].cells.index.isin(rows), problem)
+
+
 def is_dosing_table(names: Collection[str], dosing: Dosing) -> bool:
     """`names` are its headers in capitals."""
     return bool(dosing.states or {"EVID", "MDV"} & set(names) or {"AMT", "DV"} <= set(names))
 
 
-def with_numbered_compartments(column: cells.Column, dosing: Dosing) -> cells.Column:
+def with_numbered_compartments(
+    stated: dict[str, cells.Column], dosing: Dosing
+) -> dict[str, cells.Column]:
     """A state's name stands for its compartment. Other names get numbers beyond the model's."""
-    text = column.text()
+    if "CMT" not in stated:
+        return stated
+    (header, given), text = stated["CMT"], stated["CMT"].text()
     names = dict.fromkeys([*dosing.states, *text.cells[~text.matches(r"[-+0-9.,eE]+")]])
     numbers = {name: i + 1 for i, name in enumerate(names) if isinstance(name, str)}
-    numbered = [numbers.get(cell, cell) for cell in column.cells]
-    return cells.Column(column.name, pd.Series(numbered, column.cells.index, object))
+    numbered = pd.Series([numbers.get(cell, cell) for cell in given], given.index, object)
+    return stated | {"CMT": cells.Column(header, numbered)}
 
 
-def without_placeholders(
-    values: pd.DataFrame, records: pd.DataFrame, stated: dict[str, cells.Column], dosing: Dosing
-) -> pd.DataFrame:
+def without_placeholders(values: pd.DataFrame, records: Records, dosing: Dosing) -> pd.DataFrame:
     """`values`, missing on the rows that are no observations."""
-    events = events_of(_arrays(records), len(records))
-    flags = records.get("MDV", pd.Series(np.nan, records.index))
-    if "MDV" in stated:
-        column = stated["MDV"]
-        column.require(
-            flags.loc[column.cells.index].isin((0, 1)), "is not supported; wanted 0 or 1"
-        )
+    rows = values.index
+    events, flags = records.events(rows), records.numbers.get("MDV", pd.Series(0, rows)).fillna(0)
+    records.refuse("MDV", rows[~flags.isin((0, 1))], "is not supported; wanted 0 or 1")
     filled = (values.fillna(0) != 0).any(axis=1).to_numpy()
     doubtful = filled & (events != OBSERVATION) & (flags != 1).to_numpy()
     unseen = (events != OBSERVATION) | (flags == 1).to_numpy()
@@ -62,15 +78,14 @@ def without_placeholders(
         return values.mask(pd.Series(unseen, values.index), axis=0)
     if doubtful.any():
         warnings.warn(
-            f"row {records.index[doubtful][0]} is a dose or another event, so its value is not "
+            f"row {rows[doubtful][0]} is a dose or another event, so its value is not "
             f"used ({doubtful.sum()} such rows). Give it a row of its own, or set MDV to 1.",
             stacklevel=5,
         )
-    if "CMT" in stated and "CMT" not in dosing.inputs and values.shape[1] == 1:
-        places = records["CMT"][~unseen & values.notna().any(axis=1)]
-        other = places[places > 0].drop_duplicates().index[1:]
+    if "CMT" in records.stated and "CMT" not in dosing.inputs and values.shape[1] == 1:
+        places = records.numbers["CMT"][~unseen & values.notna().any(axis=1)]
         problem = "is observed where other rows observe another; give each a column of its own"
-        stated["CMT"].require(~stated["CMT"].cells.index.isin(other), problem)
+        records.refuse("CMT", places[places > 0].drop_duplicates().index[1:], problem)
     return values.mask(pd.Series(unseen, values.index), axis=0)
 
 
@@ -87,12 +102,12 @@ def _warn_of_unused(placeholders: pd.Series, has_doses: bool, dosing: Dosing) ->
 
 
 def in_order(
-    clock: cells.Column, times: pd.Series, records: pd.DataFrame, table_rows: pd.Index
+    clock: cells.Column, times: pd.Series, records: Records
 ) -> tuple[pd.Series, pd.Series]:
     """One series' times, sorted and run on through resets; and how far those set them back."""
-    resets = is_reset(events_of(_arrays(records), len(records)))
+    resets = is_reset(records.events(times.index))
     drops = np.maximum(-times.diff().fillna(0), 0)
-    interrupted = np.ptp(table_rows.get_indexer(times.index)) >= len(times)
+    interrupted = np.ptp(clock.cells.index.get_indexer(times.index)) >= len(times)
     if not (resets.any() or interrupted):
         return times.sort_values(kind="stable"), 0 * drops
     problem = "is before the time of its series' last row; sort the rows, or set EVID to 3 or 4"
@@ -100,30 +115,26 @@ def in_order(
     return (times + drops.cumsum()).cummax(), drops.cumsum()
 
 
-def dose_columns(
-    records: pd.DataFrame, shifts: pd.Series, stated: dict[str, cells.Column], dosing: Dosing
-) -> dict[str, np.ndarray]:
-    columns = checked_columns(_arrays(records), records.index)
-    if "CMT" in stated:
-        beyond = stated["CMT"].cells.index.isin(records.index[columns["CMT"] > len(dosing.states)])
-        listed = list(dosing.states)
-        stated["CMT"].require(~beyond, f"takes a dose, but the model's doses= lists only {listed}")
-    return columns | {SHIFT: shifts.loc[records.index].to_numpy()}
+def dose_columns(records: Records, shifts: pd.Series, dosing: Dosing) -> dict[str, np.ndarray]:
+    """For the rows of `shifts`."""
+    rows = shifts.index
+    columns = checked_columns(records.arrays(rows), rows)
+    problem = f"takes a dose, but the model's doses= lists only {list(dosing.states)}"
+    records.refuse("CMT", rows[columns["CMT"] > len(dosing.states)], problem)
+    return columns | {SHIFT: shifts.to_numpy()}
 
 
-def _arrays(records: pd.DataFrame) -> dict[str, np.ndarray]:
-    return {name: records[name].to_numpy() for name in records if name in COLUMNS}
-
-
-def commented(first: Sequence[object], header: str, is_dosing: bool) -> np.ndarray:
-    """The rows whose first cell starts with #, or in a dosing table with C, @ or a semicolon.
+def without_comments(frame: pd.DataFrame, is_dosing: bool) -> pd.DataFrame:
+    """Less the rows whose first cell starts with #, or in a dosing table with C, @ or a semicolon.
 
     They count as such only if the rest of that column is numbers, dates or nothing, so that a
     series may be called #1 or C1.
     """
-    texts = pd.Series([x.strip() if isinstance(x, str) else "" for x in first], dtype=object)
-    texts = texts.mask(texts.str.lower().isin(cells.MISSING), "")
-    marked = texts.str.match(r"[#Cc@;]" if is_dosing else "#").to_numpy(bool)
-    rest = texts[~marked].str.fullmatch(r"[-+0-9.,:/ eETZ]*")
-    plain = rest.all() and (len(rest) or header.strip().upper() == "C")
-    return marked & bool(plain)
+    if frame.empty or frame.dtypes.iloc[0].kind != "O":
+        return frame
+    first = [x.strip() if isinstance(x, str) else "" for x in frame.iloc[:, 0]]
+    marks = tuple("#Cc@;" if is_dosing else "#")
+    marked = np.array([x.startswith(marks) and x.lower() not in cells.MISSING for x in first])
+    rest = (x for x, mark in zip(first, marked, strict=True) if not mark)
+    plain = (re.fullmatch(r"[-+0-9.,:/ eETZ]*", x) or x.lower() in cells.MISSING for x in rest)
+    return frame[~marked] if 0 < marked.sum() < len(first) and all(plain) else frame

@@ -1,119 +1,16 @@
 """`Data` from the columns of a DataFrame."""
 
-import dataclasses
-import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lleest.io import cells, dates, dosing_table, repeats
-from lleest.io.dosing_table import RECORD_COLUMNS, Dosing
-from lleest.io.equations import error_bars, stated_source
-from lleest.io.expressions import suggestion
-from lleest.statement.checks import one_of
+from lleest.io.dosing_table import RECORD_COLUMNS, Records
+from lleest.io.reading import Reading, folded, position
 from lleest.statement.data import Calendar, Data
-from lleest.statement.model import Model, check_model, stated_outputs
-
-
-@dataclasses.dataclass
-class Reading:
-    """How to read a table. `lleest.read_data` describes the options."""
-
-    time: str | None = None
-    values: Any = None
-    inputs: Any = None
-    by: str | None = None
-    hold: str | None = None
-    time_unit: str | None = None
-    dayfirst: bool | None = None
-    date_format: str | None = None
-    timezone: str | None = None
-    origin: Any = None
-    decimal: str | None = None
-    missing: Any = ()
-    repeated: str | None = None
-    fill_inputs: str | None = None
-    _dosing: Dosing = Dosing()  # noqa: RUF009
-    _error_bars: frozenset[str] = frozenset()
-
-    @classmethod
-    def of(cls, model: Model | None, options: dict[str, Any]) -> "Reading":
-        known = [field.name for field in dataclasses.fields(cls) if field.name[0] != "_"]
-        for name in options:
-            if name not in known:
-                raise ValueError(f"unknown option {name!r}{suggestion(name, known)}")
-        defaults: dict[str, Any] = {}
-        if model is not None:
-            check_model(model)
-            source = stated_source(model)
-            defaults = {"values": stated_outputs(model), "inputs": model.inputs}
-            defaults |= (source and source.reading) or {}
-            dosed = tuple(
-                model.states[i] if model.states and i < len(model.states) else i
-                for i in model.doses
-            )
-            defaults["_dosing"] = Dosing(dosed, tuple(name.upper() for name in model.inputs))
-            defaults["_error_bars"] = frozenset(error_bars(model))
-        reading = cls(**defaults | {k: v for k, v in options.items() if v is not None})
-        reading.inputs, reading.missing = _listed(reading.inputs or ()), _listed(reading.missing)
-        reading.values = None if reading.values is None else _listed(reading.values)
-        one_of("repeated", reading.repeated or "error", repeats.CHOICES)
-        if reading._dosing.states and reading.repeated not in (None, "keep"):
-            raise ValueError(
-                f"repeated: got {reading.repeated!r}, but a dosing table keeps every row"
-            )
-        one_of("fill_inputs", reading.fill_inputs or "hold", ("hold", "linear"))
-        one_of("decimal", reading.decimal or ".", (".", ","))
-        return reading
-
-    def for_dosing_table(self, frame: pd.DataFrame, places: dict[str, int]) -> "Reading":
-        """With NONMEM's TIME, ID and DV for what is not stated. `places` is by name in capitals."""
-        if self._dosing.states and self.values != [] and "AMT" not in places:
-            raise ValueError("the model takes doses, but there is no column 'AMT'")
-        reading = dataclasses.replace(self, repeated=self.repeated or "keep")
-        if self.time is None and "TIME" in places:
-            reading.time = "TIME"
-        if self.by is None and "ID" in places and reading.repeated == "keep":
-            reading.by = "ID" if frame.iloc[:, places["ID"]].nunique() > 1 else None
-        if "DV" in places and self._dosing.states and self.values != []:
-            unnamed = self.values is None or (
-                len(self.values) == 1 and folded(self.values[0]).upper() not in places
-            )
-            reading.values = ["DV"] if unnamed else self.values
-        return reading
-
-    @property
-    def named_columns(self) -> list[str]:
-        names = [self.time, self.by, *(self.values or ()), *self.inputs]
-        return [name for name in names if name is not None]
-
-
-def _listed(names: Any) -> list[str]:
-    return (
-        [str(name) for name in names]
-        if np.iterable(names) and not isinstance(names, str)
-        else [str(names)]
-    )
-
-
-def folded(name: Any) -> str:
-    """A header without its letter case and stray spaces."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
-
-
-def _position(name: str, headers: Sequence[str]) -> int:
-    exact = [i for i, header in enumerate(headers) if header.strip() == name]
-    found = exact or [i for i, header in enumerate(headers) if folded(header) == folded(name)]
-    if len(found) > 1:
-        raise ValueError(
-            f"columns {found[0] + 1} and {found[1] + 1} are both called {name!r}; rename one"
-        )
-    if not found:
-        shown = [header[:40] for header in headers[:20]]
-        raise ValueError(f"there is no column {name!r} among {shown}{suggestion(name, headers)}")
-    return found[0]
+from lleest.statement.model import Model
 
 
 def from_frame(frame: Any, model: Model | None, options: dict[str, Any]) -> Any:
@@ -127,31 +24,63 @@ def from_frame(frame: Any, model: Model | None, options: dict[str, Any]) -> Any:
 
 def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None) -> Any:
     """`frame` is indexed by the numbers that its rows have in messages."""
+    places = {folded(header).upper(): i for i, header in enumerate(frame.columns)}
+    is_dosing = dosing_table.is_dosing_table(places, reading.dosing)
+    frame = dosing_table.without_comments(frame, is_dosing)
+    reading = reading.for_dosing_table(frame, places) if is_dosing else reading
+    wanted = RECORD_COLUMNS if reading.dosing.states else ("EVID", "AMT", "MDV") * is_dosing
+    table = _parsed(_chosen(frame, reading, [x for x in wanted if x in places]), reading, delimiter)
+    if is_dosing:
+        values = dosing_table.without_placeholders(table.values, table.records, reading.dosing)
+        amounts = {name: 0 for name in reading.inputs if name.upper() in ("AMT", "RATE")}
+        table = table._replace(values=values, inputs=table.inputs.fillna(amounts))
+    series = [
+        _series(table, times, None if reading.by is None else name, reading, is_dosing)
+        for name, times in table.times.groupby(table.cells.groups, sort=False)
+    ]
+    return series[0] if reading.by is None else series
+
+
+class _Cells(NamedTuple):
+    clock: cells.Column
+    groups: pd.Series
+    values: list[cells.Column]
+    inputs: dict[str, cells.Column]
+    records: dict[str, cells.Column]  # NONMEM's
+
+
+class _Table(NamedTuple):
+    """The same as numbers, with a row for each that has a time."""
+
+    cells: _Cells
+    times: pd.Series
+    calendar: Calendar | None
+    values: pd.DataFrame
+    inputs: pd.DataFrame
+    records: Records
+
+
+def _chosen(frame: pd.DataFrame, reading: Reading, record_names: list[str]) -> _Cells:
     headers = [str(header) for header in frame.columns]
     missing = cells.MISSING | {code.strip().lower() for code in reading.missing}
-    places = {folded(header).upper(): i for i, header in enumerate(headers)}
-    is_dosing = dosing_table.is_dosing_table(places, reading._dosing)
-    if headers:
-        frame = frame[~dosing_table.commented(frame.iloc[:, 0], headers[0], is_dosing)]
-    reading = reading.for_dosing_table(frame, places) if is_dosing else reading
 
     def column(i: int, missing: frozenset[str] = missing) -> cells.Column:
         return cells.present(headers[i].strip(), frame.iloc[:, i], missing)
 
-    by = [] if reading.by is None else [_position(reading.by, headers)]
-    inputs = [_position(name, headers) for name in reading.inputs]
-    values = (
-        None if reading.values is None else [_position(name, headers) for name in reading.values]
-    )
+    by = [] if reading.by is None else [position(reading.by, headers)]
+    inputs = [position(name, headers) for name in reading.inputs]
+    values = None if reading.values is None else [position(x, headers) for x in reading.values]
     time = _time_position(reading, frame, by, [*(values or ()), *inputs])
     if values is None:
         others = (i for i in range(len(headers)) if i not in (time, *by, *inputs))
         values = [i for i in others if headers[i].strip() and not headers[i].startswith("Unnamed:")]
-    clock, measured = column(time), [column(i) for i in (*values, *inputs)]
+    clock, observed = column(time), [column(i) for i in values]
+    measured = dict(zip(reading.inputs, map(column, inputs), strict=True))
+    records = {name: column(position(name, headers)) for name in record_names}
     if not (values or reading.values == []) or clock.cells.empty:
         raise ValueError("wanted a column of times and at least one of values, with a row of data")
     rows = clock.cells.index
-    for other in measured:
+    for other in (*observed, *measured.values(), *records.values()):
         other.require(other.cells.index.isin(rows), f"has no time in column {clock.name!r}")
     groups = pd.Series("", rows)
     if by:
@@ -160,63 +89,58 @@ def to_data(frame: pd.DataFrame, reading: Reading, delimiter: str | None = None)
         groups = names.loc[rows].map(
             lambda x: str(int(x) if isinstance(x, float) and x % 1 == 0 else x)
         )
+    return _Cells(clock, groups, observed, measured, records)
 
+
+def _parsed(chosen: _Cells, reading: Reading, delimiter: str | None) -> _Table:
+    clock, records = (
+        chosen.clock,
+        dosing_table.with_numbered_compartments(chosen.records, reading.dosing),
+    )
     numeric = reading.date_format in ("number", "serial")
     numeric |= reading.date_format is None and dates.holds_numbers(clock)
-    wanted = RECORD_COLUMNS if reading._dosing.states else ("EVID", "AMT", "MDV") * is_dosing
-    stated = {name: column(_position(name, headers)) for name in wanted if name in places}
-    for other in stated.values():
-        other.require(other.cells.index.isin(rows), f"has no time in column {clock.name!r}")
-    numbered = stated | {
-        name: dosing_table.with_numbered_compartments(stated[name], reading._dosing)
-        for name in {"CMT"} & stated.keys()
-    }
-    decimal = reading.decimal or cells.decimal_mark(
-        [clock] * numeric + measured + list(numbered.values()), delimiter
-    )
-    times, calendar = _times(
-        clock, cells.to_numbers(clock, decimal) if numeric else None, groups, reading
-    )
-    table = pd.DataFrame({j: cells.to_numbers(c, decimal) for j, c in enumerate(measured)}, rows)
-    records = pd.DataFrame(
-        {name: cells.to_numbers(c, decimal) for name, c in numbered.items()}, rows
-    )
-    input_columns = dict(enumerate(reading.inputs, len(values)))
-    if is_dosing:
-        seen = dosing_table.without_placeholders(
-            table.iloc[:, : len(values)], records, stated, reading._dosing
-        )
-        amounts = {j: 0 for j, name in input_columns.items() if name.upper() in ("AMT", "RATE")}
-        table = pd.concat([seen, table[list(input_columns)]], axis=1).fillna(amounts)
-    hint = ", timezone if the clocks changed" * (calendar is not None and reading.timezone is None)
-    hint += ", by if the rows are of several series" * (reading.by is None)
+    columns = [*[clock] * numeric, *chosen.values, *chosen.inputs.values(), *records.values()]
+    decimal = reading.decimal or cells.decimal_mark(columns, delimiter)
 
-    series = []
-    for name, part in table.groupby(groups, sort=False):
-        own, repeated, doses = times.loc[part.index], reading.repeated, None
-        if is_dosing and repeated == "keep":
-            own, shifts = dosing_table.in_order(clock, own, records.loc[part.index], rows)
-        if reading._dosing.states:
+    def numbers(named: dict[Any, cells.Column]) -> pd.DataFrame:
+        found = {name: cells.to_numbers(column, decimal) for name, column in named.items()}
+        return pd.DataFrame(found, clock.cells.index)
+
+    stamps = cells.to_numbers(clock, decimal) if numeric else None
+    times, calendar = _times(clock, stamps, chosen.groups, reading)
+    values, inputs = numbers(dict(enumerate(chosen.values))), numbers(chosen.inputs)
+    return _Table(
+        chosen, times, calendar, values, inputs, Records(numbers(records), chosen.records)
+    )
+
+
+def _series(
+    table: _Table, times: pd.Series, name: str | None, reading: Reading, is_dosing: bool
+) -> Data:
+    clock, repeated, doses = table.cells.clock, reading.repeated, None
+    if is_dosing and repeated == "keep":
+        times, shifts = dosing_table.in_order(clock, times, table.records)
+        if reading.dosing.states:
             doses = dosing_table.dose_columns(
-                records.loc[own.index], shifts, stated, reading._dosing
+                table.records, shifts.loc[times.index], reading.dosing
             )
-        if repeated is None:
-            named = part[list(input_columns)].rename(columns=input_columns)
-            repeated = (
-                "keep"
-                if repeats.have_own_error_bars(own, named, set(reading._error_bars))
-                else "error"
-            )
-        own, part = repeats.in_order(clock, own, part, input_columns, repeated, hint)
-        ordered = own.to_numpy()
-        held = {
-            key: _filled(measured[j].name, ordered, part[j], reading)
-            for j, key in input_columns.items()
-        }
-        observed = part.iloc[:, : len(values)] if values else np.full(len(ordered), np.nan)
-        about: dict[str, Any] = {"name": name if by else None, "calendar": calendar, "doses": doses}
-        series.append(Data(ordered, observed, held, reading.hold or "zero", **about))
-    return series if by else series[0]
+    values, inputs = table.values.loc[times.index], table.inputs.loc[times.index]
+    if repeated is None and repeats.have_own_error_bars(times, inputs, reading.error_bars):
+        repeated = "keep"
+    hint = ", timezone if the clocks changed" * (
+        table.calendar is not None and not reading.timezone
+    )
+    hint += ", by if the rows are of several series" * (reading.by is None)
+    times, values, inputs = repeats.in_order(
+        clock, times, values, inputs, repeated or "error", hint
+    )
+    ordered = times.to_numpy()
+    held = {
+        key: _filled(c.name, ordered, inputs[key], reading) for key, c in table.cells.inputs.items()
+    }
+    observed = values if table.cells.values else np.full(len(ordered), np.nan)
+    hold = reading.hold or "zero"
+    return Data(ordered, observed, held, hold, name=name, calendar=table.calendar, doses=doses)
 
 
 def _times(
@@ -241,7 +165,7 @@ def _time_position(
 ) -> int:
     headers = [str(header) for header in frame.columns]
     if reading.time is not None:
-        return _position(reading.time, headers)
+        return position(reading.time, headers)
     filled = (
         i
         for i, header in enumerate(headers)

@@ -1,7 +1,6 @@
 """Rows of one series that share a time: kept, merged or refused."""
 
 import warnings
-from collections.abc import Mapping
 
 import pandas as pd
 
@@ -10,7 +9,7 @@ from lleest.io import cells
 CHOICES = ("error", "keep", "mean", "first", "last")
 
 
-def have_own_error_bars(times: pd.Series, inputs: pd.DataFrame, error_bars: set[str]) -> bool:
+def have_own_error_bars(times: pd.Series, inputs: pd.DataFrame, error_bars: frozenset[str]) -> bool:
     """Whether they are plainly replicates: next to each other, and unlike only in their errors."""
     return times.is_monotonic_increasing and set() < set(_differing(times, inputs)) <= error_bars
 
@@ -18,12 +17,12 @@ def have_own_error_bars(times: pd.Series, inputs: pd.DataFrame, error_bars: set[
 def in_order(
     clock: cells.Column,
     times: pd.Series,
-    table: pd.DataFrame,
-    inputs: Mapping[int, str],
+    values: pd.DataFrame,
+    inputs: pd.DataFrame,
     repeated: str,
     hint: str,
-) -> tuple[pd.Series, pd.DataFrame]:
-    """The sorted times, and the table's row for each. `inputs` names some of its columns."""
+) -> tuple[pd.Series, pd.DataFrame, pd.DataFrame]:
+    """The sorted times, with the values and the inputs at each."""
     again = times.duplicated() & (repeated != "keep")
     if again.any() and repeated == "error":
         earlier = times.index[times == times[again].iloc[0]][0]
@@ -34,15 +33,19 @@ def in_order(
         cells.Column(clock.name, clock.cells.loc[times.index]).refuse(again, problem)
     ordered = times[~again].sort_values(kind="stable")
     if not again.any():
-        return ordered, table.loc[ordered.index]
-    if repeated == "mean" and (mixed := _differing(times, table[list(inputs)])):
+        return ordered, values.loc[ordered.index], inputs.loc[ordered.index]
+    if repeated == "mean" and (mixed := _differing(times, inputs)):
         column, row = next(iter(mixed.items()))
         warnings.warn(
             f'row {row}: repeated="mean" averages different values of the input '
-            f'{inputs[column]!r}; repeated="keep" gives each row its own',
-            stacklevel=5,
+            f'{column!r}; repeated="keep" gives each row its own',
+            stacklevel=6,
         )
-    return ordered, table.groupby(times).agg(repeated).set_axis(ordered.index)
+
+    def merged(table: pd.DataFrame) -> pd.DataFrame:
+        return table.groupby(times).agg(repeated).set_axis(ordered.index)
+
+    return ordered, merged(values), merged(inputs)
 
 
 def _differing(times: pd.Series, inputs: pd.DataFrame) -> dict:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from lleest.io.cells import MISSING
-from lleest.io.frames import folded
+from lleest.io.reading import folded
 from lleest.io.text import decodings
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells

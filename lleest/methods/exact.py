@@ -11,8 +11,9 @@ from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
 from lleest.methods.gaps import Gap
 from lleest.numerics.covariance import is_covariance
 from lleest.numerics.matrices import symmetrized
-from lleest.statement.binding import for_params, variables
+from lleest.statement.binding import for_params
 from lleest.statement.checks import user_code
+from lleest.statement.parts import variables
 from lleest.statement.series import Series
 from lleest.statement.status import Cause
 from lleest.statement.system import Inputs, Leaves, Scalar, System, with_arrays

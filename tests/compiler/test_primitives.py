@@ -219,7 +219,7 @@ def test_zeros_come_from_structure_and_not_from_values():
     def drift(x):
         return jnp.array([x[1], (1 - x[0] ** 2) * x[1], jnp.sqrt(x[2])])
 
-    found = ~trace(jax.jacfwd(drift), np.zeros(3)).nonzero_entries()
+    found = trace(jax.jacfwd(drift), np.zeros(3)).constant_entries() == 0
     assert found.tolist() == [[True, False, True], [False, False, True], [True, True, False]]
 
 

@@ -27,7 +27,8 @@ def read(tmp_path):
 def test_a_table_as_it_is_saved(read):
     first, second = read(
         "C,ID,TIME,AMT,DV,CMT,MDV,WT | .,1,0,100,.,gut,1,70 | .,1,0,.,0.2,c,0,70"
-        " | C,1,1,.,99,c,0,70 | .,1,2,.,0,c,1,70 | .,1,3,5,0,c,1,70 | #,1,4,.,7,c,0,70 | .,2,1,.,3,c,0,60"
+        " | C,1,1,.,99,c,0,70 | .,1,2,.,0,c,1,70 | .,1,3,5,0,c,1,70"
+        " | #,1,4,.,7,c,0,70 | .,2,1,.,3,c,0,60"
     )
     assert (first.name, first.times.tolist(), second.times.tolist()) == ("1", [0, 0, 2, 3], [1])
     np.testing.assert_array_equal(first.values[:, 0], [NAN, 0.2, NAN, NAN])

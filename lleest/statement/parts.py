@@ -1,0 +1,154 @@
+"""A model's functions, traced one by one and checked for their shapes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from lleest.compiler.traced import Traced, trace
+from lleest.statement.checks import user_code
+from lleest.statement.model import Inherited, Model
+from lleest.statement.start import PartlyStationary, takes_inputs, with_stationary_entries
+from lleest.statement.system import (
+    INPUTS,
+    OF_THE_STATE,
+    STATE,
+    Leaves,
+    arrays_of,
+    with_arrays,
+)
+
+_MAX_GUESSED_STATES = 64
+
+
+def variables(states: int, inputs: Any) -> tuple[Any, ...]:
+    """Stand-ins for (t, x, u)."""
+    return np.zeros(()), np.zeros(states), dict.fromkeys(inputs, np.zeros(()))
+
+
+class Reader:
+    """Calls the user's functions in one uniform way, and explains what goes wrong."""
+
+    def __init__(self, model: Model, params: PyTree, numbers: Leaves) -> None:
+        self.model, self.params, self.settings = model, params, (arrays_of(params), numbers)
+        self._traced: dict[tuple[str, int], Traced] = {}
+        self._stationary: dict[str, tuple[int, ...]] = {}
+
+    def states_a(self, name: str) -> bool:
+        """Whether the model gives this part as numbers or as a function."""
+        given = getattr(self.model, name)
+        return not isinstance(given, str | Inherited) and (
+            given is not None or name in ("diffusion", "observe")
+        )
+
+    def stationary(self, name: str, states: int) -> tuple[int, ...]:
+        everywhere = isinstance(getattr(self.model, name), str)
+        return tuple(range(states)) if everywhere else self._stationary.get(name, ())
+
+    def part(self, name: str, states: int = 0) -> Traced:
+        """A function of (t, x, u), or else of u alone."""
+        states *= name in OF_THE_STATE
+        if (name, states) not in self._traced:
+            arguments = variables(states, self.model.inputs)[0 if states else INPUTS :]
+            call = lambda *args: self._call(name, *args)  # noqa: E731
+            try:
+                self._traced[name, states] = trace(call, self.settings, *arguments)
+            except IndexError as error:
+                shapes = jax.tree.map(np.shape, with_arrays(self.params, {}))
+                sizes = f"the model has {states} state(s), and " * bool(states)
+                raise ValueError(f"{name}: {error}; {sizes}p has the shape {shapes}") from None
+        return self._traced[name, states]
+
+    def _call(self, name: str, settings: tuple[Leaves, Leaves], *args: Any) -> Array:
+        model = self.model
+        signature = "(t, x, p, u)" if model.inputs else "(t, x, p)"
+        names = list(self.params) if isinstance(self.params, dict) else "not a dict"
+        known = f"the parameters are {names}"
+        known += f" and the inputs are {list(model.inputs)}" if model.inputs else ""
+        p, given = with_arrays(self.params, settings[0]), with_arrays(model, settings[1])
+        with user_code(name, signature if name in OF_THE_STATE else "(p)", known):
+            raw = _raw(given, name, p, *args)
+            if name.startswith("initial"):
+                raw = self._without_stationary(name, with_stationary_entries(name, raw))
+            value = jnp.asarray(raw, dtype=float)
+        return jnp.atleast_1d(value) if name in OF_THE_STATE and name != "noise_cov" else value
+
+    def _without_stationary(self, name: str, given: Any) -> Any:
+        if not isinstance(given, PartlyStationary):
+            return given
+        self._stationary[name] = given.places
+        guesses = np.isin(np.arange(len(given.values)), given.places) & (name == "initial_mean")
+        return given.values + guesses
+
+
+def _raw(model: Model, name: str, p: PyTree, *args: Any) -> Any:
+    given = getattr(model, name)
+    if given is None:
+        return args[STATE] if name == "observe" else jnp.zeros((len(args[STATE]), 0))
+    if name in ("lag", "bioavailability"):
+        return [jnp.reshape(_of_parameters(entry, p, *args), ()) for entry in given]
+    if name not in OF_THE_STATE or not callable(given):
+        return _of_parameters(given, p, args[-1])
+    t, x, u = args
+    return given(t, x, p, u) if model.inputs else given(t, x, p)
+
+
+def _of_parameters(given: Any, p: PyTree, u: Any) -> Any:
+    if not callable(given):
+        return given
+    return given(p, u) if u and takes_inputs(given) else given(p)
+
+
+def count_states(reader: Reader, channels: int | None) -> int:
+    model = reader.model
+    if reader.states_a("initial_mean") and (shape := reader.part("initial_mean").shape):
+        return shape[0]
+    if model.states is not None:
+        return len(model.states)
+    if reader.states_a("initial_cov") and (shape := reader.part("initial_cov").shape):
+        return shape[0]
+    if (model.observe is None or model.initial_mean is None) and channels is not None:
+        return channels
+    # Nothing states the size, so take the smallest that the functions accept.
+    errors = []
+    for states in range(1, _MAX_GUESSED_STATES + 1):
+        try:
+            checked_parts(reader, states, channels)
+        except ValueError as error:
+            errors.append(error)
+        else:
+            return states
+    reasons = "; ".join(dict.fromkeys(str(error) for error in errors[:3]))
+    raise ValueError(f"states: name them, since no number of states fits the model ({reasons})")
+
+
+def checked_parts(reader: Reader, d: int, channels: int | None) -> dict[str, Traced]:
+    model, parts = reader.model, {}
+
+    def require(name: str, fits: Callable[[tuple[int, ...]], bool], wanted: str) -> None:
+        if reader.states_a(name):
+            parts[name] = reader.part(name, d)
+            if not fits(parts[name].shape):
+                raise ValueError(f"{name}: got shape {parts[name].shape}, wanted {wanted}")
+
+    require("initial_mean", lambda s: s in ((), (d,)), f"({d},)")
+    require("drift", lambda s: s == (d,), f"({d},), the shape of the state")
+    require("diffusion", lambda s: len(s) <= 2 and s[0] == d, f"({d}, m), or ({d},) if diagonal")
+    require("initial_cov", lambda s: s in ((), (d,), (d, d)), f"(), ({d},) or ({d}, {d})")
+    require("jump", lambda s: s == (d,), f"({d},), the shape of the state")
+    require("breaks", lambda s: len(s) <= 1 and 0 not in s, "one time or a list of them")
+    for name in ("lag", "bioavailability"):
+        require(name, lambda s: s == (len(model.doses),), "one number for each dosed state")
+    require("observe", lambda s: len(s) == 1 and s[0] > 0, "(r,)")
+    (r,) = parts["observe"].shape
+    if channels is not None and channels != r:
+        source = "observe returns" if model.observe is not None else "observe is omitted, so"
+        raise ValueError(f"values: got {channels} channel(s), wanted {r} ({source} shape ({r},))")
+    require("noise_cov", lambda s: s in ((), (r,), (r, r)), f"(), ({r},) or ({r}, {r})")
+    for argument, names, count in (("states", model.states, d), ("outputs", model.outputs, r)):
+        if names is not None and len(names) != count:
+            raise ValueError(f"{argument}: got {len(names)} name(s), wanted {count}")
+    return parts
