@@ -1,6 +1,6 @@
 """Estimate the parameters of SDEs from few, noisy, partial observations."""
 
-from lleest import datasets, examples, plot
+from lleest import datasets, examples, laws, plot
 from lleest.filtering.forecasting import forecast
 from lleest.filtering.likelihood import FilterResult, filter, loglik
 from lleest.filtering.simulation import simulate
@@ -13,6 +13,7 @@ from lleest.io.model_file import read_model
 from lleest.io.saved import load
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.exact import Exact
+from lleest.methods.laplace import Laplace
 from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
@@ -32,6 +33,7 @@ __all__ = [
     "FilterResult",
     "Fit",
     "FitWarning",
+    "Laplace",
     "Model",
     "MomentODE",
     "MonteCarlo",
@@ -45,6 +47,7 @@ __all__ = [
     "fit",
     "fit_batch",
     "forecast",
+    "laws",
     "load",
     "loglik",
     "plot",

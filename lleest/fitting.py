@@ -176,8 +176,9 @@ def _fit(
         engine, problem = representative(objective, plan).engine(), problem.pinned()
     if exact:
         found.discretization_error[:] = 0
-    random = system.noises > 0 or objective.series.may_be_vague
-    linearised = isinstance(method, LL | AdaptiveLL) and random and not system.linear_in_state
+    linearised = (
+        isinstance(method, LL | AdaptiveLL) and system.is_random and not system.linear_in_state
+    )
     hidden = 0 if isinstance(method, Exact) else system.hidden_switch
     if hidden:
         found.discretization_error[:] = np.nan
@@ -196,11 +197,7 @@ def _fit(
 
 
 def _is_exact(method: Method, system: System) -> bool:
-    return (
-        isinstance(method, SteppedMethod)
-        and method.automatic
-        and method.is_exact_for(system.linear)
-    )
+    return isinstance(method, SteppedMethod) and method.automatic and method.is_exact_for(system)
 
 
 def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findings:

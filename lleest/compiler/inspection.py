@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 
 from lleest.compiler import rules  # noqa: F401
 from lleest.compiler.arrays import Array, each, is_small
-from lleest.compiler.graph import Graph, UnsupportedError
+from lleest.compiler.graph import Graph, Node, UnsupportedError
 from lleest.compiler.interpreter import Interpreter, type_of
 from lleest.compiler.jaxprs import (
     WRAPPERS,
@@ -31,19 +31,24 @@ _RULE_DEPTH = 2  # custom derivatives are compared up to this order
 
 def constant_entries(jaxpr: Any) -> np.ndarray:
     """The entries of its result. Those that may vary are NaN, as are all of a large one."""
-    graph, arguments = Graph(), []
     try:
-        for position, variable in enumerate(opened(jaxpr)[0].invars):
-            shape, dtype = type_of(variable)
-            array = Array.in_buffer(graph.input(position, variable.aval.size, dtype), shape)
-            arguments.append(array.unrolled() if is_small(shape) else array)
-        with np.errstate(all="ignore"):
-            (result,) = Interpreter(graph).run(jaxpr, arguments)
-            return each(lambda x: x.value if x.op == "const" else np.nan, result.nodes).astype(
-                float
-            )
+        nodes = on_scalars(jaxpr)[1]
     except (UnsupportedError, RecursionError):
         return np.full(jaxpr.out_avals[0].shape, np.nan)
+    return each(lambda x: x.value if x.op == "const" else np.nan, nodes).astype(float)
+
+
+def on_scalars(jaxpr: Any) -> tuple[list[Node], np.ndarray]:
+    """Its inputs, and the entries of its one result, in a graph of their own."""
+    graph, inputs, arguments = Graph(), [], []
+    for position, variable in enumerate(opened(jaxpr)[0].invars):
+        shape, dtype = type_of(variable)
+        inputs.append(graph.input(position, variable.aval.size, dtype))
+        array = Array.in_buffer(inputs[-1], shape)
+        arguments.append(array.unrolled() if is_small(shape) else array)
+    with np.errstate(all="ignore"):
+        (result,) = Interpreter(graph).run(jaxpr, arguments)
+        return inputs, result.nodes
 
 
 def largest_factor(jaxpr: Any) -> int:

@@ -91,10 +91,18 @@ def descend(
             active, state, direction = active[going], take(state, going), direction[going]
         if active.size:
             step = direction * state.length[:, None]
+            step /= np.maximum(
+                np.abs(step * bounds.bounded).max(1, keepdims=True) / (1.5 * _LOG_STEP), 1
+            )
             trial = bounds.inside(bounds.move(state.theta, step))
             there = objective.select(active)(trial, fisher=not diagonal)
             state = _judged(
-                bounds, state, step, trial, _without_matrices(there) if diagonal else there
+                bounds,
+                state,
+                step,
+                trial,
+                _without_matrices(there) if diagonal else there,
+                objective.has_scores_for_information,
             )
     blocked_by = np.where(lanes.failures >= _MAX_FAILURES, lanes.blocked_by, 0)
     here = None if diagonal else lanes.evaluation
@@ -200,7 +208,12 @@ def _finished(bounds: Bounds, lanes: _Lanes, slope: np.ndarray, tolerance: float
 
 
 def _judged(
-    bounds: Bounds, lanes: _Lanes, step: Points, trial: Points, there: Evaluation
+    bounds: Bounds,
+    lanes: _Lanes,
+    step: Points,
+    trial: Points,
+    there: Evaluation,
+    may_lengthen: bool,
 ) -> _Lanes:
     """Accept each lane's trial, or shorten its step."""
     here = lanes.evaluation
@@ -213,6 +226,12 @@ def _judged(
     quality = gain / -slope  # 1/2 for a perfect Newton step
     # Scoring steps back and forth over the optimum unless a poor step shortens the next.
     resumed = np.minimum(lanes.length * np.where(quality < 0.2, 0.6, 4), 1)
+    resumed = np.ones_like(gain) if lanes.steps.shape[1] else resumed
+    if may_lengthen:
+        factor = np.select([quality > 0.75, quality > 0.3], [4, 1], 0.5)
+        resumed = np.where(
+            gain > _LOCAL_GAIN, np.clip(lanes.length * factor, resumed, 1e9), resumed
+        )
     informative = (gain < _LOCAL_GAIN) | (here.fisher is None)
 
     def remembered(history: np.ndarray, newest: Points) -> np.ndarray:
@@ -224,8 +243,8 @@ def _judged(
         evaluation=there,
         steps=remembered(lanes.steps, step),
         changes=remembered(lanes.changes, after - before),
-        length=np.ones_like(gain) if lanes.steps.shape[1] else resumed,
-        damping=lanes.damping * np.where(lanes.length == 1, 0.1, 1),
+        length=resumed,
+        damping=lanes.damping * np.where(lanes.length >= 1, 0.1, 1),
         idle=np.where(gain < 1e-2 * noise, lanes.idle + 1, 0),
         iterations=lanes.iterations + 1,
     )

@@ -13,7 +13,7 @@ from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.traced import Traced
 from lleest.filtering.passes import Innovations
 from lleest.filtering.robust import score_weights
-from lleest.filtering.scan import run_filter
+from lleest.filtering.running import run_filter
 from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray
 from lleest.statement.series import Series
@@ -59,6 +59,10 @@ class Chunk(NamedTuple):
         function = _in_reverse if reverse else _rows
         return Call(function, *self, too_large=self.system.too_large, reverse=reverse, lanes=lanes)
 
+    def residuals(self) -> Float[AnyArray, "k M r"]:
+        """Those that the evaluation does not give: of values that have no Gaussian error."""
+        return Call(_residuals, *self, too_large=self.system.too_large).result()
+
     def engine(self) -> Engine:
         return self.call().engine(tangents=not self.request.reverse)
 
@@ -70,6 +74,7 @@ class _Rows(NamedTuple):
     location: Float[Array, "M r"]
     spread: Float[Array, "M r"]
     status: Status
+    terms: Float[Array, "M r"] | None  # the log-likelihoods of the values that have no error
 
 
 def evaluate_chunk(chunk: Chunk) -> Evaluation:
@@ -82,7 +87,13 @@ def evaluate_chunk(chunk: Chunk) -> Evaluation:
 
 
 def _innovations(
-    theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
+    theta: Array,
+    anchor: Any,
+    system: System,
+    series: Series,
+    method: Method,
+    request: Request,
+    record: bool = False,
 ) -> Innovations:
     def at(vector: Array) -> System:
         leaves, start = {}, 0
@@ -91,14 +102,23 @@ def _innovations(
             start += leaves[place].size
         return system.with_params(leaves)
 
-    return run_filter(at(theta), series, method, guide=None if anchor is None else at(anchor))[0]
+    return run_filter(
+        at(theta), series, method, record, guide=None if anchor is None else at(anchor)
+    )[0]
+
+
+def _residuals(*arguments: Any) -> Float[Array, "M r"]:
+    result = _innovations(*arguments, record=True)  # type: ignore[misc]
+    return jnp.where(result.status.ok, result.standardized(), jnp.nan)
 
 
 def _rows(theta: Array, anchor: Any, system: System, *others: Any) -> _Rows:
     result = _innovations(theta, anchor, system, *others)
     scale = jax.lax.rsqrt(jax.lax.stop_gradient(result.variances))
     cost = -result.loglik(system.student_t)
-    return _Rows(cost, result.errors * scale, result.variances * scale**2, result.status)
+    return _Rows(
+        cost, result.errors * scale, result.variances * scale**2, result.status, result.terms
+    )
 
 
 def _in_reverse(theta: Array, *others: Any) -> Evaluation:
@@ -121,6 +141,8 @@ def _summed(rows: _Rows, changes: _Rows, student_t: float | None) -> Evaluation:
         return flat @ flat.mT
 
     fisher = on_location * gram(d_location) + on_spread / 2 * gram(d_spread)
+    if changes.terms is not None:  # their information is estimated by their scores
+        fisher, scores = fisher + gram(changes.terms), scores - changes.terms.sum(-1)
     cost, status = jax.tree.map(lambda field: field[:, 0], (rows.cost, rows.status))
     return Evaluation(cost, changes.cost, fisher, gram(scores), status, z[:, 0])
 

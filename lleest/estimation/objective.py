@@ -78,8 +78,13 @@ class Objective:
         return dataclasses.replace(self, method=method)
 
     @property
+    def has_scores_for_information(self) -> bool:
+        """Then the Fisher matrix is far too large where the model fits badly."""
+        return bool(self.system.laws) or self.series.censored is not None or self.method.whole_path
+
+    @property
     def many_parameters(self) -> bool:
-        return self.parameters.local_size > MAX_FORWARD_PARAMETERS
+        return self.parameters.local_size > MAX_FORWARD_PARAMETERS and not self.method.whole_path
 
     def observations(self) -> Int[np.ndarray, " k"]:
         """How many values each lane scores."""
@@ -91,7 +96,8 @@ class Objective:
 
     @property
     def compiled_method(self) -> Method:
-        return self.method.for_model(self.system, self.series, self.parameters.local.template)
+        method = self.method.for_first_derivatives()
+        return method.for_model(self.system, self.series, self.parameters.local.template)
 
     def engine(self, reverse: bool | None = None) -> Engine:
         """What runs the search's evaluations."""
@@ -125,6 +131,9 @@ class Objective:
 
     def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
         """The standardised innovations of every series of every lane."""
+        if self.has_scores_for_information:
+            chunk = self._chunks(theta, False)(np.arange(self.members.size))
+            return np.asarray(chunk.residuals())
         parts = self._each_series(theta, self.many_parameters, residuals=True)
         known = self._scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
         return np.where(known, parts.residuals, np.nan)

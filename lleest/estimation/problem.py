@@ -17,6 +17,7 @@ from lleest.statement.binding import bind
 from lleest.statement.data import Data
 from lleest.statement.model import Model, Pinned
 from lleest.statement.series import Series, to_series, with_own_values
+from lleest.statement.support import check_support
 from lleest.statement.system import MAX_SMALL_STATES, System
 
 _CHUNK_BYTES = 2**28
@@ -62,7 +63,9 @@ class Problem:
         series = to_series(self.required_model(), self.data).as_batch().noting_even_gaps()
         series = series.with_rounded_length() if self.pads_rows else series
         series = with_own_values(series.with_typical_gap(), layout.template, fixed)
-        return noting_vague_start(self.required_model(), self._bound(series), series)
+        system = self._bound(series)
+        check_support(system, series)
+        return noting_vague_start(self.required_model(), system, series)
 
     @property
     def system(self) -> System:

@@ -34,6 +34,7 @@ _FINAL = (
     Cause.BAD_EVENT,
     Cause.NO_STEADY_STATE,
     Cause.TOO_MANY_SWITCHES,
+    Cause.TOO_FAST,
 )
 
 

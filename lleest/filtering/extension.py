@@ -129,7 +129,11 @@ def _inserted(
         )
         columns = {name: merged(data.doses[name], entries[name]) for name in entries}
     values = merged(np.asarray(data.values).mT, np.nan).mT
-    return Data(merged(data.times, times), values, filled, data.hold, doses=columns), old, new
+    sides = None if data.censored is None else merged(np.asarray(data.censored).mT, 0).mT
+    extended = Data(
+        merged(data.times, times), values, filled, data.hold, doses=columns, censored=sides
+    )
+    return extended, old, new
 
 
 def _additions(

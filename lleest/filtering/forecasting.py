@@ -1,5 +1,6 @@
 """Predictions of states and observations: into the future, or k rows ahead over the data."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from lleest.filtering.bands import LawsAtRows, gaussian_band
 from lleest.filtering.crossing import cross
 from lleest.filtering.extension import check_shared_times, is_schedule, with_future
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
+from lleest.filtering.observing import observations
 from lleest.filtering.passes import first_failure
 from lleest.methods.base import Method, Moments
 from lleest.methods.gaps import laid_out
@@ -19,7 +22,7 @@ from lleest.numerics.loops import select
 from lleest.numerics.matrices import all_finite, diagonal, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.binding import bind
-from lleest.statement.checks import normal_quantile, real_array, whole_number
+from lleest.statement.checks import real_array, whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model
 from lleest.statement.series import Series, distributed, to_series
@@ -36,20 +39,17 @@ class Forecast(eqx.Module):
     observation_mean: Float[AnyArray, "*n K r"]
     observation_cov: Float[AnyArray, "*n K r r"]
     status: Status
+    _laws: LawsAtRows | None = None
 
     def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends of Gaussian intervals for the observations."""
-        return gaussian_band(self.observation_mean, self.observation_cov, level)
+        """The lower and upper ends of intervals for the observations, by their laws."""
+        band = gaussian_band(self.observation_mean, self.observation_cov, level)
+        state = Moments(self.state_mean, self.state_cov)
+        return band if self._laws is None else self._laws.band(band, state, level)
 
     def state_interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """The same for the states."""
+        """Gaussian ones for the states."""
         return gaussian_band(self.state_mean, self.state_cov, level)
-
-
-def gaussian_band(mean: Any, cov: Any, level: float) -> tuple[np.ndarray, np.ndarray]:
-    variances = np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0)  # a known state may round below
-    half = normal_quantile(level) * np.sqrt(variances)
-    return mean - half, mean + half
 
 
 @traceable
@@ -85,9 +85,10 @@ def forecast(
         return for_each_member(forecast, model, data, params, method, **options)
     assert isinstance(data, Data)
     if ahead is not None:
-        return each_series(
+        found = each_series(
             _ahead, model, data, params, method, np.int32(min(whole_number("ahead", ahead), 2**30))
         )
+        return dataclasses.replace(found, _laws=LawsAtRows.of(model, data, params))
     check_shared_times(data)
     times = np.atleast_1d(real_array("times", times))
     schedule, own = (doses, None) if is_schedule(doses) else (None, doses)
@@ -110,7 +111,12 @@ def forecast(
     index = (slice(None),) * data.is_batch + (rows,)
     moments = result.predicted_mean, result.predicted_cov
     parts = (*moments, result.predicted_observations, result.innovation_cov)
-    return Forecast(times, *(np.asarray(part)[index] for part in parts), status=result.status)  # type: ignore[misc,arg-type]
+    return Forecast(
+        times,
+        *(np.asarray(part)[index] for part in parts),
+        status=result.status,
+        _laws=LawsAtRows.of(model, extended, params, rows),
+    )  # type: ignore[misc,arg-type]
 
 
 def _feeds_the_jump(model: Model, data: Data, params: PyTree, future: Data) -> bool:
@@ -136,11 +142,11 @@ def _ahead(system: System, series: Series, method: Method, rows: Int[Array, ""])
         start = Moments(result.predicted_mean[first], symmetrized(result.predicted_cov[first]))
         end, cause = jax.lax.fori_loop(first + 1, target + 1, onward, (start, first_cause()))
         now = jax.tree.map(lambda column: column[target], (series.clock, series.inputs))
-        seen = method.measure(system, now[0], now[1], end)
-        parts = *end, seen.expected, seen.covariance(end.cov)
+        parts = *end, *observations(method, system, now[0], now[1], end)
         # observe may be undefined on a row that is never looked at.
-        looked_at = ~jnp.isnan(series.values[target])
-        finite = all_finite(end, jnp.where(looked_at, seen.expected + diagonal(parts[3]), 0))
+        # A law may have no moments.
+        looked_at = ~jnp.isnan(series.values[target]) & system.gaussian_channels
+        finite = all_finite(end, jnp.where(looked_at, parts[2] + diagonal(parts[3]), 0))
         cause = first_cause(
             (target < begin, 0), (cause > 0, cause), (~finite, Cause.PREDICTION_FAILED)
         )

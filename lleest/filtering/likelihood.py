@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from lleest.compiler.lanes import Call
 from lleest.filtering.extension import Additions
 from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
-from lleest.filtering.scan import run_filter
+from lleest.filtering.running import run_filter
 from lleest.filtering.vague import noting_vague_start
 from lleest.methods.base import Method, check_method
 from lleest.methods.ll import LL
@@ -31,6 +31,7 @@ from lleest.statement.parameters import (
 )
 from lleest.statement.series import Series, distributed, to_series
 from lleest.statement.status import Status
+from lleest.statement.support import check_support
 from lleest.statement.system import System
 
 DEFAULT_METHOD = LL()
@@ -42,6 +43,7 @@ class FilterResult(eqx.Module):
     An innovation is NaN where its value is missing. After a failure, `loglik` and the later rows
     are NaN, and `status` says why. The step counts of a row are those of the gap that ends there.
     Standardised innovations are whitened by a Cholesky factor, and are NaN during the burn-in too.
+    For a value that is censored or has a law, they are randomised quantile residuals.
     """
 
     predicted_mean: Float[AnyArray, "*n M d"]
@@ -67,6 +69,8 @@ def loglik(
     It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
     failure, whose cause `filter` reports. `method` defaults to `LL()`.
     """
+    if isinstance(method, Method) and method.whole_path:
+        return each_series(_forward_loglik, model, data, params, method)[..., 0]
     return each_series(series_loglik, model, data, params, method)
 
 
@@ -87,6 +91,11 @@ def filter(
 
 def series_loglik(system: System, series: Series, method: Method) -> Float[Array, ""]:
     return run_filter(system, series, method)[0].loglik(system.student_t)
+
+
+def _forward_loglik(system: System, series: Series, method: Method) -> Float[Array, "1"]:
+    """Not a bare number, for which the compiler might choose reverse mode."""
+    return series_loglik(system, series, method)[None]
 
 
 def series_filter(system: System, series: Series, method: Method) -> FilterResult:
@@ -152,6 +161,7 @@ def each_series(
     method = DEFAULT_METHOD if method is None else method
     check_method(method, series)
     system = bind(model, params, series.channels, series.interpolated)
+    check_support(system, series)
     series = noting_vague_start(model, system, series)
     if added is not None and "jump" in system.parts:
         series = dataclasses.replace(series, added=added.rows)
@@ -167,6 +177,13 @@ def each_series(
     check = resolved(partial(in_lanes, _outline, *frozen((system, series))), system, series, method)
     if function is series_loglik and check.loglik is not None:
         return check.applied_to(check.loglik)
+    if function is _forward_loglik:
+        value = (
+            in_lanes(function, system, series, check.method)[..., 0]
+            if check.loglik is None
+            else check.loglik
+        )
+        return check.applied_to(value)[..., None]
     return check.applied_to(in_lanes(function, system, series, check.method, *extras))
 
 

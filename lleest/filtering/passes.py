@@ -35,23 +35,35 @@ class Pass(NamedTuple):
     variances: Float[Array, "M r"]
     causes: Int[Array, " M"]
     record: Record | None
+    terms: Float[Array, "M r"] | None = None
+    residuals: Float[Array, "M r"] | None = None
 
 
 class Innovations(NamedTuple):
-    """Prediction errors made uncorrelated across channels: 0, with variance 1, where unscored."""
+    """Prediction errors made uncorrelated across channels: 0, with variance 1, where not `scored`.
+
+    A value that is censored, or has a law, has its log-likelihood in `terms` instead, and its
+    residual in `residuals`. `total` is the log-likelihood, if it is not the sum of all these.
+    """
 
     errors: Float[Array, "M r"]
     variances: Float[Array, "M r"]
     scored: Bool[Array, "M r"]
     status: Status
+    terms: Float[Array, "M r"] | None = None
+    residuals: Float[Array, "M r"] | None = None
+    total: Scalar | None = None
 
     def loglik(self, student_t: float | None) -> Scalar:
         total = jnp.where(self.scored, log_density(self.errors, self.variances, student_t), 0).sum()
+        total = total if self.terms is None else total + self.terms.sum()
+        total = total if self.total is None else self.total
         # A product, so that the derivatives of a failure are NaN too.
         return total * jnp.where(self.status.ok, 1, jnp.nan)
 
     def standardized(self) -> Float[Array, "M r"]:
-        return jnp.where(self.scored, self.errors * jax.lax.rsqrt(self.variances), jnp.nan)
+        others = jnp.nan if self.residuals is None else self.residuals
+        return jnp.where(self.scored, self.errors * jax.lax.rsqrt(self.variances), others)
 
 
 def first_failure(series: Series, initial: Int[Array, ""], causes: Int[Array, " M"]) -> Status:

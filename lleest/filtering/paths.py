@@ -78,15 +78,23 @@ def _path(
 
         x, _, event_cause = fine.over_steps(system, gap, step, x)
         expected, noise = system.observe(t, x, u), system.noise_cov(t, x, u)
-        stated = jnp.where(wanted[:, None] & wanted if noise.ndim == 2 else wanted, noise, 0)
+        plain = wanted & system.gaussian_channels
+        stated = jnp.where(plain[:, None] & plain if noise.ndim == 2 else plain, noise, 0)
+        drawn = expected + _gaussian(stated, noise_key)
+        for law in system.laws:
+            own_key = jax.random.fold_in(noise_key, 2 + law.place)
+            drawn = drawn.at[law.place].set(system.sensor(law.place, t, u).law(x).sample(own_key))
         cause = first_cause(
             (restart_cause > 0, restart_cause),
             (event_cause > 0, event_cause),
             (~all_finite(x), Cause.PREDICTION_FAILED),
-            (~all_finite(jnp.where(wanted, expected, 0)), Cause.OBSERVATION_FAILED),
+            (
+                ~all_finite(jnp.where(wanted, jnp.where(plain, expected, drawn), 0)),
+                Cause.OBSERVATION_FAILED,
+            ),
             (~is_covariance(stated), Cause.BAD_NOISE),
         )
-        values = jnp.where(wanted, expected + _gaussian(stated, noise_key), jnp.nan)
+        values = jnp.where(wanted, drawn, jnp.nan)
         return (x, resolved), (values, x, cause, resolved)
 
     key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=choices.generator), number)

@@ -44,9 +44,7 @@ def ladder(default: int) -> Int[np.ndarray, " rungs"]:
 
 def is_unchecked(method: Method, system: System) -> TypeGuard[SteppedMethod]:
     return (
-        isinstance(method, SteppedMethod)
-        and method.automatic
-        and not method.is_exact_for(system.linear)
+        isinstance(method, SteppedMethod) and method.automatic and not method.is_exact_for(system)
     )
 
 

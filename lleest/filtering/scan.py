@@ -2,34 +2,26 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from lleest.filtering.crossing import cross
+from lleest.filtering.observing import Sight, is_plain, observations, observe, sights_of
 from lleest.filtering.passes import Innovations, Pass, Record, Smoother, first_failure
-from lleest.filtering.update import Update, update
 from lleest.filtering.vague import noting_lost_digits, with_vague_start
 from lleest.methods.base import Method, Moments, Pilot
 from lleest.methods.gaps import Gap, laid_out
 from lleest.methods.initial import initial_moments
-from lleest.methods.measurement import Measurement
 from lleest.methods.pieces import has_pieces
-from lleest.numerics.loops import for_each, frozen, gated, scan
+from lleest.numerics.loops import for_each, frozen, scan
 from lleest.numerics.matrices import all_finite
 from lleest.statement.series import Series
-from lleest.statement.status import Cause, first_cause
-from lleest.statement.system import Inputs, Scalar, System
+from lleest.statement.status import Cause, Status, first_cause
+from lleest.statement.system import System
 
-
-class _Row(NamedTuple):
-    gap: Gap
-    time: Scalar
-    inputs: Inputs
-    values: Float[Array, " r"]
-    scored: Bool[Array, ""]
+_Row = tuple[Gap, Sight]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,33 +51,31 @@ class _Filter:
     def _step(
         self, row: _Row, moments: Moments, pilot: Pilot | None
     ) -> tuple[Moments, Pilot | None, Pass]:
-        prediction = cross(self.method, self.system, row.gap, moments, pilot)
+        (gap, sight), method = row, self.method
+        prediction = cross(method, self.system, gap, moments, pilot)
         predicted, pilot = prediction.moments, prediction.pilot
-        measurement, result = self._observe(self.system, predicted, row)
+        seen = observe(method, self.system, predicted, sight)
         if pilot is not None:
-            guided = self._observe(pilot.system, pilot.moments, row)[1].moments
-            pilot = frozen(pilot._replace(moments=guided))
+            guided = observe(method, pilot.system, pilot.moments, sight._replace(chance=None))
+            pilot = frozen(pilot._replace(moments=guided.moments))
         cause = first_cause(
             (prediction.cause > 0, prediction.cause),
             (~all_finite(predicted), Cause.PREDICTION_FAILED),
-            (True, result.cause),
+            (True, seen.cause),
         )
         record = None
         if self.records:
-            observations = Moments(measurement.expected, measurement.covariance(predicted.cov))
+            expected = observations(method, self.system, sight.time, sight.inputs, predicted)
             counts = (jnp.asarray(x, int) for x in (prediction.accepted, prediction.failed))
-            record = Record(predicted, result.moments, observations, *counts)  # type: ignore[arg-type]
-        return result.moments, pilot, Pass(result.errors, result.variances, cause, record)
-
-    def _observe(self, system: System, predicted: Moments, row: _Row) -> tuple[Measurement, Update]:
-        # observe may be undefined on a row that is never looked at.
-        system, seen = gated(~jnp.all(jnp.isnan(row.values)), (system, predicted))
-        measurement = self.method.measure(system, row.time, row.inputs, seen)
-        robust = system.student_t is not None
-        return measurement, update(predicted, measurement, row.values, row.scored, robust)
+            record = Record(predicted, seen.moments, expected, *counts)  # type: ignore[arg-type]
+        return (
+            seen.moments,
+            pilot,
+            Pass(seen.errors, seen.variances, cause, record, seen.terms, seen.residuals),
+        )
 
 
-def run_filter(
+def filter_moments(
     system: System,
     series: Series,
     method: Method,
@@ -93,19 +83,14 @@ def run_filter(
     guide: System | None = None,
     smoother: Smoother | None = None,
 ) -> tuple[Innovations, Any]:
-    """The innovations and, with `record`, a `Record` of every row, which a `smoother` adds to.
-
-    An adaptive method chooses its steps on the `guide`: by default the system itself.
-    """
     guide = frozen((guide or system).with_params(series.own_params))
     system, gaps = laid_out(system, series)
-    values = series.values
-    if system.conditioned:  # the first values are already in the initial state
-        values = jnp.where((gaps.row > series.first_values())[:, None], values, jnp.nan)
-    rows = _Row(gaps, series.clock, series.inputs, values, jnp.asarray(series.scored_rows(system)))
+    sights = sights_of(system, series, record)
+    values, rows = sights.values, (gaps, sights)
     start, initial_cause = initial_moments(system, series)
     watched = system.states > 1 and series.may_be_vague
-    share = series.prior_share if watched and system.affine and system.student_t is None else 1
+    gaussian = system.affine and system.student_t is None and series.censored is None
+    share = series.prior_share if watched and gaussian else 1
     pilot = _first_pilot(guide, series, share) if method.adaptive else None
     even = series.even and not has_pieces(system, gaps)
     passing = _Filter(system, _for_gaps(method, system, gaps) if even else method, record)
@@ -115,11 +100,23 @@ def run_filter(
         result = with_vague_start(run, start, share, smoother, values)
     else:
         result = _smoothed(run(start), smoother)
-        result = noting_lost_digits(result, values) if watched else result
-    scored = rows.scored[:, None] & ~jnp.isnan(values)
+        result = (
+            noting_lost_digits(result, jnp.where(is_plain(system, sights), values, jnp.nan))
+            if watched
+            else result
+        )
+    return innovations_of(
+        system, sights, result, first_failure(series, initial_cause, result.causes)
+    ), result.record
+
+
+def innovations_of(system: System, sights: Sight, result: Pass, status: Status) -> Innovations:
+    scored, plain = sights.scored[:, None] & ~jnp.isnan(sights.values), is_plain(system, sights)
+    others, scored = scored & ~plain, scored & plain
     errors, variances = jnp.where(scored, result.errors, 0), jnp.where(scored, result.variances, 1)
-    status = first_failure(series, initial_cause, result.causes)
-    return Innovations(errors, variances, scored, status), result.record
+    terms = None if result.terms is None else jnp.where(others, result.terms, 0)
+    residuals = None if result.residuals is None else jnp.where(others, result.residuals, jnp.nan)
+    return Innovations(errors, variances, scored, status, terms, residuals)
 
 
 def _first_pilot(guide: System, series: Series, share: float) -> Pilot:

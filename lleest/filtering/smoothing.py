@@ -14,8 +14,9 @@ from jaxtyping import Array, Float, PyTree
 from lleest.filtering.crossing import depart, travel
 from lleest.filtering.extension import check_shared_times, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
+from lleest.filtering.observing import observations
 from lleest.filtering.passes import Record
-from lleest.filtering.scan import run_filter
+from lleest.filtering.running import run_filter
 from lleest.methods.base import Method, Moments
 from lleest.methods.exact import Exact
 from lleest.methods.gaps import Gap, laid_out
@@ -136,8 +137,7 @@ def _regression(
 
 def _signal(system: System, series: Series, method: Method, states: Moments) -> Moments:
     def row(fields: tuple[Scalar, Inputs, Moments]) -> Moments:
-        measurement = method.measure(system, *fields)
-        return Moments(measurement.expected, measurement.signal_cov(fields[2].cov))
+        return observations(method, system, *fields, noisy=False)
 
     return for_each(row, (series.clock, series.inputs, states))
 

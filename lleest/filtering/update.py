@@ -18,6 +18,7 @@ from lleest.methods.measurement import Measurement
 from lleest.numerics.covariance import inverse_root, is_covariance
 from lleest.numerics.loops import short_scan
 from lleest.numerics.matrices import all_finite, diagonal, symmetrized
+from lleest.numerics.special import log_normal_cdf
 from lleest.statement.status import Cause, first_cause
 from lleest.statement.system import MAX_SMALL_STATES
 
@@ -39,7 +40,9 @@ def update(
     values: Float[Array, " r"],
     scored: Bool[Array, ""],
     robust: bool,
+    sides: Float[Array, " r"] | None = None,
 ) -> Update:
+    """`sides` is 1 where the truth lies below the value, and -1 where it lies above."""
     d, r = len(moments.mean), len(values)
     seen = ~jnp.isnan(values)
     # Mask before any arithmetic, or a NaN would reach the gradient.
@@ -56,7 +59,7 @@ def update(
     else:
         variances = noise = jnp.where(seen, noise, 0)
         noise_valid = is_covariance(noise)
-    channels = _Channel(seen, observed, observed - expected, gain, noise, variances)
+    channels = _Channel(seen, observed, observed - expected, gain, noise, variances, sides)
     start = Moments(jnp.zeros(len(cov)), cov)
     (shift, cov), (errors, spreads, degenerate, agrees) = _each_channel(start, channels, robust)
     cause = first_cause(
@@ -76,12 +79,14 @@ class _Channel(NamedTuple):
     gain: Array
     added_variance: Any
     noise_variance: Any
+    side: Any
 
 
 def _each_channel(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
     one_by_one = partial(short_scan, partial(_condition, robust), start, channels)
     large = len(start.cov) > MAX_SMALL_STATES and len(channels.seen) > 2 and not target().scalars
-    return _at_once(start, channels, one_by_one) if large and not robust else one_by_one()
+    plain = not robust and channels.side is None
+    return _at_once(start, channels, one_by_one) if large and plain else one_by_one()
 
 
 def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moments, Any]:
@@ -126,4 +131,12 @@ def _condition(
     # What a channel pins down has variance 0, not a rounding error of either sign.
     pinned = diagonal(updated) < noiseless * rounding * diagonal(cov)
     updated = jnp.where(pinned[:, None] | pinned, 0, updated)
-    return Moments(shift + gain * error, updated), (error, variance, degenerate, agrees)
+    moved = error
+    if channel.side is not None:  # the innovation has the moments of a Gaussian that is cut off
+        spread, exact = jnp.sqrt(variance), channel.side == 0
+        z = channel.side * error / spread
+        hazard = jax.jvp(log_normal_cdf, (z,), (jnp.ones_like(z),))[1]
+        left = jnp.maximum(1 - hazard * (z + hazard), 0) * variance
+        moved = jnp.where(exact, error, -channel.side * hazard * spread)
+        updated += symmetrized(jnp.outer(gain, gain)) * jnp.where(exact, 0, left)
+    return Moments(shift + gain * moved, updated), (error, variance, degenerate, agrees)

@@ -14,7 +14,7 @@ from lleest.estimation.refinement import Plan, estimate
 from lleest.filtering.paths import draw
 from lleest.inference.summary import Summary
 from lleest.statement.checks import normal_quantile
-from lleest.statement.series import with_own_values
+from lleest.statement.series import Series, with_own_values
 from lleest.statement.system import arrays_of
 
 
@@ -78,6 +78,21 @@ class Bootstrap:
         return str(Summary("lleest parametric bootstrap", facts, [[titles, *rows]], []))
 
 
+def _censored_alike(frame: Series, drawn: np.ndarray) -> Series:
+    """`frame` with the drawn values. A censored row keeps its limit, and the others get the
+    outermost one of their series and channel, unless their own value lies beyond that."""
+    if frame.censored is None:
+        return dataclasses.replace(frame, values=drawn)
+    values, sides = drawn, np.zeros_like(drawn)
+    for side in (1, -1):
+        own, seen = frame.censored == side, side * frame.values
+        outermost = np.min(seen, 1, where=own, initial=np.inf, keepdims=True)
+        limits = np.where(own, seen, np.where(seen >= outermost, outermost, -np.inf))
+        beyond = side * drawn < limits
+        values, sides = np.where(beyond, side * limits, values), np.where(beyond, side, sides)
+    return dataclasses.replace(frame, values=values, censored=sides)
+
+
 def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
     """Replicates keep the data's times, inputs, doses and missing values."""
     parameters, pooled = objective.parameters, objective.series.count
@@ -88,7 +103,7 @@ def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) 
     first = parameters.local.tree(parameters.local_points(theta[None], 1)[0])
     system = objective.system.with_params(arrays_of(first))
     values, _, status, _ = jax.device_get(draw(system, truth, key))
-    frame = dataclasses.replace(frame, values=values)
+    frame = _censored_alike(frame, values)
     members = np.arange(len(original)).reshape(count, pooled)
     replicates = dataclasses.replace(objective, series=frame, members=members, anchor=None)
     start = parameters.bounds.off_the_bounds(theta)[None]

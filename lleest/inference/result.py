@@ -74,6 +74,8 @@ class Fit(Estimates):
     def residuals(self) -> Float[np.ndarray, "*n M r"]:
         """Standardised innovations, NaN where nothing is scored; several series add a leading axis.
 
+        For a value that is censored or has a law, they are randomised quantile residuals.
+
         Each channel is conditional on the earlier ones, as with a Cholesky factor.
         """
         residuals = self._saved_residuals

@@ -117,7 +117,9 @@ def _fingerprint(objective: Objective, plan: Plan) -> dict[str, Any]:
     columns = series.times, series.gaps, series.present, series.values, series.inputs
     return {
         "the format version": _VERSION,
-        "the data": _digest((columns, series.own_params, series.interpolated, series.doses)),
+        "the data": _digest(
+            (columns, series.own_params, series.interpolated, series.doses, series.censored)
+        ),
         "params": _digest((parameters.layout.template, parameters.bounds, parameters.names)),
         "method": _digest((repr(objective.method), objective.method)),
         "starts": _digest(plan.starts),

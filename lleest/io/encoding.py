@@ -13,13 +13,14 @@ from jaxtyping import PyTree
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
 from lleest.methods.exact import Exact
+from lleest.methods.laplace import Laplace
 from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.statement.data import Calendar, Data
 from lleest.statement.parameters import Param, is_param, path_name
 
-_METHODS = {kind.__name__: kind for kind in (LL, AdaptiveLL, MomentODE, MonteCarlo)}
+_METHODS = {kind.__name__: kind for kind in (LL, AdaptiveLL, Laplace, MomentODE, MonteCarlo)}
 
 
 def encode_array(array: Any) -> Any:
@@ -107,6 +108,7 @@ def encode_data(data: Any) -> Any:
         return [encode_data(member) for member in data]
     return {name: encode_array(getattr(data, name)) for name in ("times", "values", "states")} | {
         "inputs": {name: encode_array(column) for name, column in data.inputs.items()},
+        "censored": encode_array(data.censored),
         "hold": data.hold,
         "name": data.name,
         "calendar": data.calendar and dataclasses.asdict(data.calendar),
@@ -120,6 +122,7 @@ def decode_data(node: Any) -> Any:
     return Data(
         **{name: decode_array(node[name]) for name in ("times", "values", "states")},
         inputs={name: decode_array(column) for name, column in node["inputs"].items()},
+        censored=decode_array(node.get("censored")),
         hold=node["hold"],
         name=node["name"],
         calendar=node["calendar"] and Calendar(**node["calendar"]),

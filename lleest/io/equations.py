@@ -1,6 +1,7 @@
 """A `Model` built from equations."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from lleest.compiler.snapshot import Immutable
 from lleest.io.expressions import ZERO, Node, squared, suggestion, value_of
 from lleest.io.settings import Start, by_dosed_state, initial_state, listed_expressions, never_rests
 from lleest.io.statements import Statements, is_differential, parse_statements
+from lleest.statement.laws import BY_NAME
 from lleest.statement.model import Model, Unstated
 from lleest.statement.start import STATIONARY, PartlyStationary
 
@@ -89,6 +91,17 @@ class _SettingWithInputs(_Setting):
         return super().__call__(p, u)
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class _Laws(_Formula):
+    """Its entries are the arguments of these laws, one after another."""
+
+    laws: tuple[tuple[str, int], ...] = ()  # each with its number of arguments
+
+    def __call__(self, *args: Any) -> Any:
+        values = iter(super().__call__(*args))
+        return [BY_NAME[law](*itertools.islice(values, count)) for law, count in self.laws]
+
+
 def stated_source(model: Model | None) -> Source | None:
     return model.drift.source if model is not None and isinstance(model.drift, _Formula) else None
 
@@ -158,12 +171,18 @@ def build_model(source: Source, first_line: int = 1) -> Model:
         if not cov.parameters and type(cov) is _Setting:  # as numbers, which are checked at once
             with jax.core.eval_context(), jax.enable_x64(True):
                 cov = jax.tree.map(np.array, cov({}))
+    normal = {law for law, _ in seen} == {"Normal"}
+    laws, arguments = (
+        tuple((law, len(own)) for law, own in seen),
+        [x for _, own in seen for x in own],
+    )
     after = [statements.jumps.get(name, Node("name", name)) for name in states]
     return Model(
         drift=formula([row.get("dt", ZERO) for row in rows]),
         diffusion=formula(diffusion, len(states), len(noises)) if noises else None,
-        observe=formula([mean for mean, _ in seen]) if seen else None,
-        noise_cov=formula([squared(sd) for _, sd in seen]) if seen else 0.0,
+        observe=formula([mean for _, (mean, _) in seen]) if normal else None,
+        noise_cov=formula([squared(sd) for _, (_, sd) in seen]) if normal else 0.0,
+        observation=_Laws(*fields(arguments, ()), laws) if seen and not normal else None,  # type: ignore[call-arg]
         initial_mean=mean,
         initial_cov=cov,
         burn_in=source.burn_in,
@@ -187,8 +206,9 @@ def error_bars(model: Model | None) -> set[str]:
         return set()
     statements = _statements_of(source)
     others = [node for row in statements.states.values() for node in row.values()]
-    others += [*statements.jumps.values(), *(mean for mean, _ in statements.observations.values())]
-    noise = statements.names_behind([sd for _, sd in statements.observations.values()])
+    seen = statements.observations.values()
+    others += [*statements.jumps.values(), *(x for _, own in seen for x in own[:-1])]
+    noise = statements.names_behind([own[-1] for _, own in seen if len(own) > 1])
     return noise & set(source.inputs or ()) - statements.names_behind(others)
 
 
@@ -220,7 +240,7 @@ def _checked_parameters(
             if not known or roles.get(name) == "a parameter":
                 parameters.add(name)
     trees = [node for row in statements.states.values() for node in row.values()]
-    trees += [node for pair in statements.observations.values() for node in pair]
+    trees += [node for _, own in statements.observations.values() for node in own]
     needed = statements.names_behind(
         [*trees, *statements.jumps.values(), *(node for _, node in uses)]
     )

@@ -1,16 +1,23 @@
 """The lines of a model: equations for states, helpers, observations and jumps."""
 
 import graphlib
+import inspect
 import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from lleest.io.expressions import NAME, ZERO, Node, parse, suggestion
 from lleest.statement.checks import at
+from lleest.statement.laws import BY_NAME
 
 MAX_CHARACTERS, MAX_STATES = 50_000, 200
 _JUMP = rf"({NAME})\s*(?:<-|←)"
 _STATEMENT = re.compile(rf"~|(?<![<>=!])=(?!=)|^{_JUMP}")
+
+
+class Observation(NamedTuple):
+    law: str
+    arguments: tuple[Node, ...]
 
 
 class Statements(NamedTuple):
@@ -18,7 +25,7 @@ class Statements(NamedTuple):
 
     states: dict[str, dict[str, Node]]  # by state, then by differential
     helpers: dict[str, Node]  # each after those that it uses
-    observations: dict[str, tuple[Node, Node]]  # the mean and the standard deviation
+    observations: dict[str, Observation]
     jumps: dict[str, Node]
     uses: list[tuple[str, Node]]
 
@@ -61,14 +68,10 @@ def parse_statements(text: str, state_hints: Collection[str], first_line: int) -
         with at(place):
             if match := re.fullmatch(rf"({NAME}|\"[^\"]+\")\s*~\s*(\w+)\s*\((.*)\)", line):
                 name = match[1].strip('"')
-                if match[2].lower() != "normal":
-                    raise ValueError(
-                        f"got {match[2]!r}, but the only distribution is Normal(mean, sd)"
-                    )
                 if name in observations:
                     raise ValueError(f"{name} is observed twice")
-                mean, sd = observations[name] = tuple(parse(match[3], count=2))
-                uses += [(place, mean), (place, sd)]
+                observations[name] = _observation(match[2], match[3])
+                uses += [(place, node) for node in observations[name].arguments]
             elif match := re.fullmatch(rf"{_JUMP}(.*)", line):
                 if match[1] in jumps:
                     raise ValueError(f"{match[1]} jumps twice")
@@ -98,7 +101,18 @@ def parse_statements(text: str, state_hints: Collection[str], first_line: int) -
             hint = suggestion(name, states) or "; a helper is defined with ="
             raise ValueError(f"{place}: {name} is not a state, and so cannot jump{hint}")
     after = {name: node for name, (_, node) in jumps.items()}
-    return Statements(states, helpers, observations, after, uses)  # type: ignore[arg-type]
+    return Statements(states, helpers, observations, after, uses)
+
+
+def _observation(name: str, arguments: str) -> Observation:
+    law = next((law for law in BY_NAME if law.lower() == name.lower()), None)
+    if law is None:
+        raise ValueError(
+            f"got {name!r}, wanted one of the laws {', '.join(BY_NAME)}{suggestion(name, BY_NAME)}"
+        )
+    names = list(inspect.signature(BY_NAME[law]).parameters)
+    with at(f"{law}({', '.join(names)})"):
+        return Observation(law, tuple(parse(arguments, count=len(names))))
 
 
 def _sort_out(

@@ -48,6 +48,7 @@ class Method(Tree):
     """A way to predict across a gap. On a CPU, changing one of its numbers never recompiles."""
 
     adaptive: ClassVar[bool] = False
+    whole_path: ClassVar[bool] = False  # it is no filter, and has only forward derivatives
 
     def __repr__(self) -> str:
         def text(value: Any) -> str:
@@ -122,6 +123,10 @@ class Method(Tree):
 
     def for_model(self, system: System, series: Series, params: PyTree) -> "Method":
         """An equivalent method that holds nothing but numbers."""
+        return self
+
+    def for_first_derivatives(self) -> "Method":
+        """One that need not have any higher."""
         return self
 
     def for_equal_gaps(self, system: System, gap: Gap) -> "Method":

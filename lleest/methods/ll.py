@@ -59,8 +59,8 @@ class LL(SteppedMethod):
     def convergence_order(self) -> int:
         return 1
 
-    def is_exact_for(self, linear: bool) -> bool:
-        return linear
+    def is_exact_for(self, system: System) -> bool:
+        return system.linear
 
     def for_equal_gaps(self, system: System, gap: Gap) -> Method:
         return Transition(system, gap) if system.time_invariant else self

@@ -69,7 +69,7 @@ class SteppedMethod(Method):
     def convergence_order(self) -> int:
         """The least power of the step with which the error falls."""
 
-    def is_exact_for(self, linear: bool) -> bool:
+    def is_exact_for(self, system: System) -> bool:
         """Whether one step is as good as any number."""
         return False
 
@@ -116,7 +116,7 @@ class SteppedMethod(Method):
         return jax.tree.map(lambda leaf: steps if leaf is self.steps else leaf, self)
 
     def needs_typical_gap(self, system: System) -> bool:
-        return self.per != "gap" or (self.automatic and not self.is_exact_for(system.linear))
+        return self.per != "gap" or (self.automatic and not self.is_exact_for(system))
 
     def steps_in(self, system: System, gap: Gap) -> Steps:
         steps: Any

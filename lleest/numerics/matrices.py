@@ -32,6 +32,26 @@ def all_finite(*trees: Any) -> Bool[Array, ""]:
     return reduce(jnp.logical_and, (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees)))
 
 
+def solve_lower(matrix: Matrix, right: Float[Array, "n *k"]) -> Float[Array, "n *k"]:
+    """For a small lower-triangular matrix, written out."""
+    rows: list[Array] = []
+    for i in range(len(matrix)):
+        rows.append(
+            (right[i] - sum(matrix[i, j] * row for j, row in enumerate(rows))) / matrix[i, i]
+        )
+    return jnp.stack(rows) if rows else right
+
+
+def absolute(matrix: Matrix) -> Matrix:
+    """A symmetric matrix with the signs of its eigenvalues dropped, once scaled to its diagonal."""
+    if len(matrix) == 1:
+        return abs(matrix)
+    size = jnp.sqrt(jnp.maximum(abs(diagonal(matrix)), 1e-6 * abs(matrix).max(0)))
+    scale = jnp.outer(*[jnp.where(size > 0, size, 1)] * 2)
+    values, vectors = symmetric_eigen(matrix / scale)
+    return symmetrized(vectors * abs(values) @ vectors.T * scale)
+
+
 def symmetric_eigen(matrix: Matrix) -> tuple[Float[Array, " n"], Matrix]:
     """Eigenvalues, in no particular order, and eigenvectors as columns."""
     return _by_rotations(matrix) if target().scalars else jnp.linalg.eigh(matrix)

@@ -12,7 +12,8 @@ from jaxtyping import Array, PyTree
 from lleest.compiler.snapshot import while_unchanged
 from lleest.compiler.switches import switches_of
 from lleest.compiler.traced import Traced, trace
-from lleest.statement.model import Inherited, Model, Pinned
+from lleest.statement.model import Inherited, Model, Pinned, is_zero
+from lleest.statement.observation import law_channels
 from lleest.statement.parts import Reader, checked_parts, count_states, variables
 from lleest.statement.start import PartlyStationary
 from lleest.statement.system import (
@@ -29,7 +30,15 @@ from lleest.statement.system import (
 
 # Beyond these, XLA's products of matrices beat code on scalars.
 _MAX_SCALAR_STATES, _MAX_SCALAR_CHANNELS, _MAX_SCALAR_ENTRIES = 12, 16, 512
-_PARTS = "initial_mean", "initial_cov", *OF_THE_STATE, "breaks", "lag", "bioavailability"
+_PARTS = (
+    "initial_mean",
+    "initial_cov",
+    *OF_THE_STATE,
+    "observation",
+    "breaks",
+    "lag",
+    "bioavailability",
+)
 
 
 def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool) -> System:
@@ -41,7 +50,7 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
     if isinstance(model, Pinned):
         return model.system.holding(arrays_of(params), model.system.numbers)
     # Zeros are compiled in, so that an ODE from a known state carries no covariance.
-    numbers = {i: x for i, x in arrays_of(model).items() if not _is_zero(x)}
+    numbers = {i: x for i, x in arrays_of(model).items() if not is_zero(x)}
     fields = [getattr(model, name) for name in _PARTS]
     code = [
         x
@@ -53,10 +62,6 @@ def bind(model: Model, params: PyTree, channels: int | None, interpolated: bool)
         params, code, key, lambda: _bound(Reader(model, params, numbers), channels, interpolated)
     )
     return system.holding(arrays_of(params), numbers)
-
-
-def _is_zero(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and not np.count_nonzero(array)
 
 
 def signature(tree: PyTree) -> Hashable:
@@ -91,9 +96,12 @@ def _bound(reader: Reader, channels: int | None, interpolated: bool) -> System:
     clock = (TIME, INPUTS) if interpolated else (TIME,)
     constant_gains = drift.degree(STATE, INPUTS) <= 1 and not diffusion.degree(STATE, INPUTS)
     in_state = {name: parts[name].degree(STATE) for name in OF_THE_STATE if name in parts}
-    linear_in_state = max(degree(STATE), in_state["observe"], in_state.get("jump", 0)) <= 1
+    linear_dynamics = max(degree(STATE), in_state.get("jump", 0)) <= 1
+    linear_in_state = linear_dynamics and in_state["observe"] <= 1
+    is_random = bool(diffusion.shape[-1]) or not is_zero(model.initial_cov)
+    laws = law_channels(reader, parts, states, is_random)
     if model.initial_mean is None and (
-        parts["observe"].shape[0] != states or in_state["observe"] != 1
+        parts["observe"].shape[0] != states or in_state["observe"] != 1 or laws
     ):
         raise ValueError(
             'initial_mean: wanted values, a function of p, or "stationary". Only a model with a '
@@ -116,7 +124,10 @@ def _bound(reader: Reader, channels: int | None, interpolated: bool) -> System:
         forced=degree(TIME) == math.inf,
         time_invariant=constant_gains and not degree(*clock),
         linear_in_state=linear_in_state,
-        affine=linear_in_state and not in_state["diffusion"] and not in_state["noise_cov"],
+        affine=linear_in_state and not (in_state["diffusion"] or in_state["noise_cov"] or laws),
+        affine_dynamics=linear_dynamics and not in_state["diffusion"],
+        is_random=is_random,
+        laws=laws,
         noise_rows=_noise_rows(parts["diffusion"]) if states > MAX_SMALL_STATES else None,
         too_large=_too_large(states, parts, reader.params),
         stationary=(

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -64,6 +65,8 @@ class Data(Tree):
         name, calendar: the series' name and the dates behind its times; `read_data` fills them in.
         doses: for a model that takes them, any of NONMEM's columns AMT, EVID, CMT, RATE, DUR, ADDL,
             II and SS, by name and shaped like an input. A dose acts just after its row is seen.
+        censored: shaped like `values`: 1 where the truth lies below the value, -1 where it lies
+            above, and else 0.
 
     `data[i]` is one series of a batch, and `data[a:b]` a smaller batch.
     """
@@ -76,6 +79,7 @@ class Data(Tree):
     name: str | None = eqx.field(static=True)
     calendar: Calendar | None = eqx.field(static=True)
     doses: Doses | None
+    censored: Float[AnyArray, "*n M r"] | None
 
     def __init__(
         self,
@@ -88,6 +92,7 @@ class Data(Tree):
         name: str | None = None,
         calendar: Calendar | None = None,
         doses: Any = None,
+        censored: Any = None,
     ) -> None:
         one_of("hold", hold, ("zero", "linear"))
         times, values = real_array("times", times), real_array("values", values)
@@ -101,6 +106,7 @@ class Data(Tree):
             raise ValueError(
                 f"states: got shape {self.states.shape}, wanted one row for each row of values"
             )
+        self.censored = None if censored is None else _shaped_censoring(censored, self.values)
         self.doses = None if doses is None else doses_at(times, doses)
         if self.doses is not None and self.doses["AMT"].shape not in (
             times.shape,
@@ -138,6 +144,7 @@ class Data(Tree):
             self.hold,
             states=None if self.states is None else self.states[index],
             calendar=self.calendar,
+            censored=None if self.censored is None else self.censored[index],
             doses=jax.tree.map(pick, self.doses),
         )
 
@@ -174,6 +181,20 @@ def _shaped_values(values: Any, times_shape: tuple[int, ...]) -> Any:
         place = first_position(np.isinf(values), ("series", "row", "channel"))
         raise ValueError(f"values: {place} is infinite; wanted a number, or NaN if it is missing")
     return values
+
+
+def _shaped_censoring(given: Any, values: Any) -> Any:
+    sides = real_array("censored", given)
+    if values.shape[-1] == 1 and sides.shape in (values.shape[:-1], values.shape[-2:-1]):
+        sides = sides[..., None]
+    if sides.shape not in (values.shape, values.shape[-2:]):
+        raise ValueError(f"censored: got shape {np.shape(given)}, wanted {values.shape}")
+    xp: Any = jnp if has_tracer((sides, values)) else np
+    sides = xp.where(xp.isnan(values), 0, sides)
+    if xp is np and not np.isin(sides, (-1, 0, 1)).all():
+        place = first_position(~np.isin(sides, (-1, 0, 1)), ("series", "row", "channel"))
+        raise ValueError(f"censored: {place} is not 1 (below), -1 (above) or 0")
+    return sides
 
 
 def _shaped_inputs(inputs: Any, rows_shape: tuple[int, ...]) -> dict[str, Any]:

@@ -61,6 +61,8 @@ class Model(Tree):
             are needed only where lleest warns that it cannot read them from the model.
         doses: the state that takes the data's doses, or one for each compartment number; by name,
             or by position from 0.
+        observation: instead of `observe` and `noise_cov`, a list with a law for each channel: from
+            `lleest.laws`, or any object with `log_prob`.
         lag, bioavailability: by dosed state, a number or a function of `p` or of `(p, u)`.
     """
 
@@ -81,6 +83,7 @@ class Model(Tree):
     doses: tuple[int, ...] = eqx.field(static=True)
     lag: tuple[Any, ...] | None  # by compartment
     bioavailability: tuple[Any, ...] | None
+    observation: Callable[..., Any] | None
 
     def __init__(
         self,
@@ -102,8 +105,10 @@ class Model(Tree):
         doses: str | int | Sequence[str | int] | None = None,
         lag: Any = None,
         bioavailability: Any = None,
+        observation: Callable[..., Any] | None = None,
     ) -> None:
         functions = {"drift": drift, "diffusion": diffusion, "observe": observe, "jump": jump}
+        functions["observation"] = self.observation = observation
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "drift"):
                 raise ValueError(f"{name}: got {function!r}, wanted a function of (t, x, p)")
@@ -127,9 +132,18 @@ class Model(Tree):
         self.bioavailability = by_compartment(
             "bioavailability", bioavailability, 1.0, self.doses, self.states
         )
-        known = isinstance(self.initial_cov, np.ndarray) and not self.initial_cov.any()
-        if initial_mean is None and (diffusion is None or not known or initial_time is not None):
+        if observation is not None and (observe is not None or not is_zero(self.noise_cov)):
+            raise ValueError("observation: it takes the place of observe and noise_cov; omit those")
+        if observation is not None and student_t is not None:
+            raise ValueError("student_t: it cannot be joined with other laws; use the law StudentT")
+        if initial_mean is None and (
+            diffusion is None or not is_zero(self.initial_cov) or initial_time is not None
+        ):
             raise ValueError('initial_mean: wanted values, a function of p, or "stationary"')
+
+    @property
+    def observes_every_state(self) -> bool:
+        return self.observe is None and self.observation is None
 
     @staticmethod
     def from_equations(
@@ -184,6 +198,10 @@ class Pinned:
         return copy.copy, (self.model,)  # a trace cannot leave its process
 
 
+def is_zero(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and not np.count_nonzero(array)
+
+
 def check_model(model: Any) -> None:
     if not isinstance(model, Model | Pinned):
         raise ValueError(f"model: got {type(model).__name__}, wanted a lleest.Model")
@@ -194,7 +212,7 @@ def state_names(model: Model, count: int) -> tuple[str, ...]:
 
 
 def stated_outputs(model: Model) -> tuple[str, ...] | None:
-    return model.outputs or (model.states if model.observe is None else None)
+    return model.outputs or (model.states if model.observes_every_state else None)
 
 
 def output_names(model: Model, channels: int) -> tuple[str, ...]:

@@ -1,6 +1,7 @@
 """A model's functions, traced one by one and checked for their shapes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from lleest.compiler.traced import Traced, trace
 from lleest.statement.checks import user_code
+from lleest.statement.laws import BY_NAME, Normal
 from lleest.statement.model import Inherited, Model
 from lleest.statement.start import PartlyStationary, takes_inputs, with_stationary_entries
 from lleest.statement.system import (
@@ -35,6 +37,7 @@ class Reader:
     def __init__(self, model: Model, params: PyTree, numbers: Leaves) -> None:
         self.model, self.params, self.settings = model, params, (arrays_of(params), numbers)
         self._traced: dict[tuple[str, int], Traced] = {}
+        self.kinds: list[Any] = []  # of the laws; None for one from another library
         self._stationary: dict[str, tuple[int, ...]] = {}
 
     def states_a(self, name: str) -> bool:
@@ -52,29 +55,56 @@ class Reader:
         """A function of (t, x, u), or else of u alone."""
         states *= name in OF_THE_STATE
         if (name, states) not in self._traced:
-            arguments = variables(states, self.model.inputs)[0 if states else INPUTS :]
-            call = lambda *args: self._call(name, *args)  # noqa: E731
-            try:
-                self._traced[name, states] = trace(call, self.settings, *arguments)
-            except IndexError as error:
-                shapes = jax.tree.map(np.shape, with_arrays(self.params, {}))
-                sizes = f"the model has {states} state(s), and " * bool(states)
-                raise ValueError(f"{name}: {error}; {sizes}p has the shape {shapes}") from None
+            from_laws = self.model.observation is not None and name in ("observe", "noise_cov")
+            use = partial(self._gaussian if from_laws else self._as_array, name)
+            self._traced[name, states] = self.traced(
+                "observation" if from_laws else name, states, use
+            )
         return self._traced[name, states]
 
-    def _call(self, name: str, settings: tuple[Leaves, Leaves], *args: Any) -> Array:
-        model = self.model
-        signature = "(t, x, p, u)" if model.inputs else "(t, x, p)"
+    def traced(self, name: str, states: int, use: Callable[..., Any], *more: Any) -> Traced:
+        """`use` of what the model's function gives, and of `more` variables."""
+        model, arguments = (
+            self.model,
+            variables(states, self.model.inputs)[0 if states else INPUTS :],
+        )
+        signature = "(p)" if not states else "(t, x, p, u)" if model.inputs else "(t, x, p)"
         names = list(self.params) if isinstance(self.params, dict) else "not a dict"
         known = f"the parameters are {names}"
         known += f" and the inputs are {list(model.inputs)}" if model.inputs else ""
-        p, given = with_arrays(self.params, settings[0]), with_arrays(model, settings[1])
-        with user_code(name, signature if name in OF_THE_STATE else "(p)", known):
-            raw = _raw(given, name, p, *args)
-            if name.startswith("initial"):
-                raw = self._without_stationary(name, with_stationary_entries(name, raw))
-            value = jnp.asarray(raw, dtype=float)
+
+        def call(settings: tuple[Leaves, Leaves], *args: Any) -> Any:
+            p, given = with_arrays(self.params, settings[0]), with_arrays(model, settings[1])
+            with user_code(name, signature, known):
+                return use(_raw(given, name, p, *args[: len(arguments)]), *args[len(arguments) :])
+
+        try:
+            return trace(call, self.settings, *arguments, *more)
+        except IndexError as error:
+            shapes = jax.tree.map(np.shape, with_arrays(self.params, {}))
+            sizes = f"the model has {states} state(s), and " * bool(states)
+            raise ValueError(f"{name}: {error}; {sizes}p has the shape {shapes}") from None
+
+    def composed(self, function: Callable[..., Any], states: int) -> Traced:
+        """A function of (settings, t, x, u) that is made of parts."""
+        return trace(function, self.settings, *variables(states, self.model.inputs))
+
+    def _as_array(self, name: str, raw: Any) -> Array:
+        if name.startswith("initial"):
+            raw = self._without_stationary(name, with_stationary_entries(name, raw))
+        value = jnp.asarray(raw, dtype=float)
         return jnp.atleast_1d(value) if name in OF_THE_STATE and name != "noise_cov" else value
+
+    def _gaussian(self, name: str, raw: Any) -> Array:
+        """The means or the variances of the normal laws, and 0 for the others."""
+        laws = laws_in(raw)
+        self.kinds = [type(law) if type(law) in BY_NAME.values() else None for law in laws]
+        return jnp.stack(
+            [
+                law.moments()[name != "observe"] if type(law) is Normal else jnp.zeros(())
+                for law in laws
+            ]
+        )
 
     def _without_stationary(self, name: str, given: Any) -> Any:
         if not isinstance(given, PartlyStationary):
@@ -84,13 +114,29 @@ class Reader:
         return given.values + guesses
 
 
+def laws_in(given: Any) -> list[Any]:
+    """One for each channel. A law of lleest's whose arguments are vectors stands for several."""
+    laws = []
+    for law in (
+        given if isinstance(given, list | tuple) and not hasattr(given, "log_prob") else [given]
+    ):
+        if not hasattr(law, "log_prob"):
+            raise TypeError(f"it gave {type(law).__name__}, wanted a law for each channel")
+        if type(law) in BY_NAME.values():
+            columns = [jnp.ravel(x) for x in jnp.broadcast_arrays(*law.arguments)]
+            laws += [type(law)(*entries) for entries in zip(*columns, strict=True)]
+        else:
+            laws.append(law)
+    return laws
+
+
 def _raw(model: Model, name: str, p: PyTree, *args: Any) -> Any:
     given = getattr(model, name)
     if given is None:
         return args[STATE] if name == "observe" else jnp.zeros((len(args[STATE]), 0))
     if name in ("lag", "bioavailability"):
         return [jnp.reshape(_of_parameters(entry, p, *args), ()) for entry in given]
-    if name not in OF_THE_STATE or not callable(given):
+    if name not in (*OF_THE_STATE, "observation") or not callable(given):
         return _of_parameters(given, p, args[-1])
     t, x, u = args
     return given(t, x, p, u) if model.inputs else given(t, x, p)
@@ -110,7 +156,7 @@ def count_states(reader: Reader, channels: int | None) -> int:
         return len(model.states)
     if reader.states_a("initial_cov") and (shape := reader.part("initial_cov").shape):
         return shape[0]
-    if (model.observe is None or model.initial_mean is None) and channels is not None:
+    if (model.observes_every_state or model.initial_mean is None) and channels is not None:
         return channels
     # Nothing states the size, so take the smallest that the functions accept.
     errors = []
@@ -145,7 +191,8 @@ def checked_parts(reader: Reader, d: int, channels: int | None) -> dict[str, Tra
     require("observe", lambda s: len(s) == 1 and s[0] > 0, "(r,)")
     (r,) = parts["observe"].shape
     if channels is not None and channels != r:
-        source = "observe returns" if model.observe is not None else "observe is omitted, so"
+        source = "observe returns" if model.observation is None else "observation gives laws of"
+        source = "observe is omitted, so" if model.observes_every_state else source
         raise ValueError(f"values: got {channels} channel(s), wanted {r} ({source} shape ({r},))")
     require("noise_cov", lambda s: s in ((), (r,), (r, r)), f"(), ({r},) or ({r}, {r})")
     for argument, names, count in (("states", model.states, d), ("outputs", model.outputs, r)):

@@ -52,6 +52,7 @@ class Series:
     own_params: dict[int, Float[AnyArray, "*n size"]] = dataclasses.field(default_factory=dict)
     typical_gap: Float[AnyArray, "*n 1"] | None = None
     doses: Doses | None = None
+    censored: Float[AnyArray, "*n M r"] | None = None
     added: Bool[AnyArray, "*n M"] | None = None
     even: bool = static_field(False)
     may_be_vague: bool = static_field(False)
@@ -110,11 +111,22 @@ class Series:
         return dataclasses.replace(series, doses=doses)
 
     def as_batch(self) -> "Series":
-        return self if self.is_batch else dataclasses.replace(self, values=self.values[None])
+        return (
+            self
+            if self.is_batch
+            else dataclasses.replace(self, **self._by_channel(lambda x: x[None]))
+        )
+
+    def _by_channel(self, change: Callable[[Any], Any]) -> dict[str, Any]:
+        return jax.tree.map(change, {"values": self.values, "censored": self.censored})
 
     def _batched(self, change: Callable[[Any], Any]) -> "Series":
         def changed(leaf: Any) -> Any:
-            return change(leaf) if leaf.ndim == (3 if leaf is self.values else 2) else leaf
+            return (
+                change(leaf)
+                if leaf.ndim == (3 if leaf is self.values or leaf is self.censored else 2)
+                else leaf
+            )
 
         return jax.tree.map(changed, self)
 
@@ -157,6 +169,11 @@ def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
             raise ValueError(f"data[{i}]: got a batch, wanted one series in each entry of a list")
         if (member.channels, member.interpolated) != (members[0].channels, members[0].interpolated):
             raise ValueError(f"data[{i}]: wanted the channels and the hold of data[0]")
+    if any(member.censored is not None for member in members):
+        members = [
+            dataclasses.replace(m, censored=np.zeros(m.values.shape)) if m.censored is None else m
+            for m in members
+        ]
     if model.doses:
         doses = alike([member.doses for member in members if member.doses])
         members = [dataclasses.replace(m, doses=d) for m, d in zip(members, doses, strict=True)]
@@ -206,6 +223,7 @@ def _from_data(model: Model, data: Data) -> Series:
         inputs={name: data.inputs[name] for name in model.inputs},
         interpolated=data.hold == "linear" and bool(model.inputs),
         doses=data.doses,
+        censored=data.censored if has_tracer(data.censored) or np.any(data.censored) else None,
     )
     if model.initial_mean is None and not has_tracer(data.values):
         _check_first_values(series)
@@ -259,4 +277,5 @@ def _padded(series: Series, rows: int, xp: Any) -> Series:
         values=xp.pad(series.values, widths, constant_values=np.nan),
         inputs={name: pad(u, mode="edge") for name, u in series.inputs.items()},
         doses=series.doses and series.doses.padded(rows, 0),
+        censored=None if series.censored is None else xp.pad(series.censored, widths),
     )

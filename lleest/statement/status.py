@@ -33,9 +33,21 @@ class Cause(IntEnum):
     NO_STEADY_STATE = 17
     TOO_MANY_SWITCHES = 18
     TOO_FAST = 19
+    IMPOSSIBLE_VALUE = 20
+    MODE_NOT_FOUND = 21
 
 
 _EXPLANATIONS = {
+    Cause.IMPOSSIBLE_VALUE: (
+        "the value has no probability under its law, for any state near the prediction",
+        "Bound the parameters so that the law's arguments are valid. If a mean of 0 meets a count "
+        "above 0, add a small background to the mean, or start elsewhere.",
+    ),
+    Cause.MODE_NOT_FOUND: (
+        "Laplace found no peak of the path's density",
+        "Take more steps, start elsewhere, or model the logarithm of a state that must stay "
+        "positive. Every channel needs some noise.",
+    ),
     Cause.BAD_EVENT: (
         "a lag or a bioavailability is negative or not finite, a break is not a number, or a dose "
         "at steady state takes more than five intervals longer than stated",

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from lleest.compiler.switches import Upcoming, never
 from lleest.compiler.target import target
 from lleest.compiler.traced import Traced
+from lleest.statement.channels import Channel, Sensor
 from lleest.statement.tree import static_field as _static
 
 Scalar = Float[Array, ""]
@@ -67,6 +68,9 @@ class System:
         time_invariant: the drift is A x + b(u), and A and the diffusion are constant.
         linear_in_state: drift, diffusion, observe and jump are affine in the state.
         affine: they are, and neither noise depends on it.
+        affine_dynamics: the same for drift, diffusion and jump alone.
+        is_random: there is a diffusion, or an initial covariance.
+        laws: the channels that the Gaussian update does not serve.
         noise_rows: for each noise, the states it can reach; None if that is all of them.
         too_large: why it is left to XLA's operations on whole arrays, if it is.
         stationary: the states whose initial mean is, and those whose variance is.
@@ -82,6 +86,7 @@ class System:
     params: Leaves
     numbers: Leaves
     parts: dict[str, Traced]
+    laws: tuple[Channel, ...]
     states: int = _static()
     noises: int = _static()
     channels: int = _static()
@@ -94,6 +99,8 @@ class System:
     time_invariant: bool = _static()
     linear_in_state: bool = _static()
     affine: bool = _static()
+    affine_dynamics: bool = _static()
+    is_random: bool = _static()
     noise_rows: tuple[tuple[int, ...], ...] | None = _static()
     too_large: str | None = _static()
     stationary: tuple[tuple[int, ...], tuple[int, ...]] = _static()
@@ -148,6 +155,14 @@ class System:
         """The variances, or the full matrix if the user gave one."""
         value = self._call("noise_cov", t, x, u)
         return value if value.ndim == 2 else jnp.broadcast_to(value, (self.channels,))
+
+    @property
+    def gaussian_channels(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.channels), [law.place for law in self.laws])
+
+    def sensor(self, place: int, t: Scalar, u: Inputs) -> Sensor:
+        (channel,) = (law for law in self.laws if law.place == place)
+        return Sensor(channel, ((self.params, self.numbers), t, u))
 
     def jump(self, t: Scalar, x: Float[Array, " d"], u: Inputs) -> Float[Array, " d"]:
         return self._call("jump", t, x, u)

@@ -180,6 +180,35 @@ def _inverse_erf(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(x) < 0.01, series, jnp.where(jnp.abs(x) > 1, jnp.nan, tail))
 
 
+def _polygamma(order: jax.Array, x: jax.Array) -> jax.Array:
+    """For positive x: the recurrence to sixteen further on, and then the asymptotic series."""
+    z, factorial = x + 16, jnp.exp(jax.lax.lgamma(order + 1))
+    near = sum((x + k) ** -(order + 1) for k in range(16))
+    lead = jnp.where(order > 0, z**-order / jnp.maximum(order, 1), -jnp.log(z))
+    total, term = near + lead + z ** -(order + 1) / 2, z**-order
+    for k, bernoulli in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730), 1):
+        term *= (
+            (order + 2 * k - 1)
+            * (order + 2 * k - 2 if k > 1 else 1)
+            / (2 * k * (2 * k - 1) * z * z)
+        )
+        total += bernoulli * term
+    return jnp.where(x > 0, jnp.where(order % 2 == 0, -factorial, factorial) * total, jnp.nan)
+
+
+def _digamma(x: jax.Array) -> jax.Array:
+    mirrored = _polygamma(jnp.zeros_like(x), jnp.where(x > 0, x, 1 - x))
+    return jnp.where(
+        x > 0, mirrored, jnp.where(x % 1 == 0, jnp.nan, mirrored - np.pi / jnp.tan(np.pi * x))
+    )
+
+
+@rule("digamma", "polygamma")
+def _gamma_slopes(interpreter: Interpreter, equation: JaxprEqn, *operands: Array) -> list[Array]:
+    results = interpreter.call(_digamma if len(operands) == 1 else _polygamma, equation, *operands)
+    return interpreter.with_jax_derivative(equation, operands, results)
+
+
 @rule("erf_inv")
 def _erf_inv(interpreter: Interpreter, equation: JaxprEqn, x: Array) -> list[Array]:
     return interpreter.with_jax_derivative(

@@ -1,0 +1,104 @@
+"""The few linear combinations of the state through which a function of (t, x, u) reads it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from lleest.compiler import inspection, to_jax
+from lleest.compiler.affine import STATE
+from lleest.compiler.graph import Node, UnsupportedError
+from lleest.compiler.schedule import Schedule
+from lleest.compiler.tangents import reachable
+from lleest.compiler.traced import Traced, trace
+
+
+class Reading(NamedTuple):
+    """`cores` are the affine expressions that all else is computed from, if they are known."""
+
+    states: frozenset[int]
+    is_affine: bool
+    cores: frozenset[Node] | None
+
+
+class Dependence:
+    """Of each entry of a function's result on the state."""
+
+    def __init__(self, function: Traced, states: int) -> None:
+        self._function, self._states = function, states
+        try:
+            inputs, self._entries = inspection.on_scalars(function.code.jaxpr)
+            self._state: Node | None = inputs[function.code.owners.index(STATE)]
+        except (UnsupportedError, RecursionError):
+            self._state = None
+
+    def of(self, entries: Any = slice(None)) -> Reading:
+        everything = Reading(frozenset(range(self._states)), False, None)
+        if self._state is None:
+            return everything
+        outputs = list(np.ravel(np.ravel(self._entries)[entries]))
+        users = _users_behind(outputs)
+        moving = reachable([self._state], users) - {self._state}
+        affine: set[Node] = set()
+        for node in sorted(moving, key=lambda node: node.order):
+            affine.update([node] if _is_affine(node, moving, affine) else ())
+        if not affine.issuperset(users.get(self._state, ())):
+            return everything
+        edge = [x for x in affine if x in outputs or not affine.issuperset(users[x])]
+        states = frozenset(int(load.args[1].value) for load in users.get(self._state, ()))
+        return Reading(states, moving == affine, frozenset(_core(x, moving) for x in edge))
+
+    def indices(self, reading: Reading, settings: PyTree, variables: Sequence[Any]) -> Traced:
+        """With the function's arguments: the states that it reads, or fewer combinations."""
+        cores = sorted(reading.cores or (), key=lambda node: node.order)
+        if reading.cores is None or len(cores) >= len(reading.states):
+            chosen = np.array(sorted(reading.states), int)
+            return trace(lambda settings, t, x, u: x[chosen], settings, *variables)
+        schedule = Schedule([[cores[0].region.graph.pack(cores)]])
+
+        def combinations(*arguments: PyTree) -> Array:
+            leaves = jax.tree.leaves((self._function.captured, arguments))
+            return to_jax.evaluate(schedule, leaves)[0]
+
+        return trace(combinations, settings, *variables)
+
+
+def _users_behind(outputs: Iterable[Node]) -> dict[Node, list[Node]]:
+    users: dict[Node, list[Node]] = defaultdict(list)
+    pending = list(dict.fromkeys(outputs))
+    seen = set(pending)
+    while pending:
+        node = pending.pop()
+        for source in node.args:
+            users[source].append(node)
+            pending += [source] * (source not in seen)
+            seen.add(source)
+    return users
+
+
+def _is_affine(node: Node, moving: set[Node], affine: set[Node]) -> bool:
+    places = [i for i, source in enumerate(node.args) if source in moving]
+    if (
+        node.region.depth
+        or node.size is not None
+        or not affine.issuperset(node.args[i] for i in places)
+    ):
+        return False
+    match node.op:
+        case "load":
+            return node.args[1].op == "const"
+        case "mul":
+            return len(places) == 1
+        case "div":
+            return places == [0]
+    return node.op in ("add", "sub", "neg", "select")
+
+
+def _core(node: Node, moving: set[Node]) -> Node:
+    """Without its shifts and scalings, so that multiples of one expression count once."""
+    while len(sources := [x for x in node.args if x in moving]) == 1:
+        node = sources[0]
+    return node

@@ -1,0 +1,124 @@
+"""Intervals for the channels that have laws, from the laws and not from two moments."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from lleest.compiler.lanes import Across, Call
+from lleest.filtering.matching import Outlook, Value, expected, matched
+from lleest.methods.base import Moments
+from lleest.numerics.loops import scan
+from lleest.numerics.precision import in_float64
+from lleest.statement.binding import bind
+from lleest.statement.checks import normal_quantile
+from lleest.statement.data import Data
+from lleest.statement.model import Model
+from lleest.statement.series import distributed, to_series
+from lleest.statement.system import Inputs, Leaves, Scalar, System
+
+Band = tuple[np.ndarray, np.ndarray]
+
+
+def gaussian_band(mean: Any, cov: Any, level: float) -> Band:
+    variances = np.maximum(np.diagonal(cov, axis1=-2, axis2=-1), 0)  # a known state may round below
+    half = normal_quantile(level) * np.sqrt(variances)
+    return mean - half, mean + half
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class LawsAtRows:
+    """A model's laws at some rows of a series or a batch."""
+
+    system: System
+    own_params: Leaves
+    times: Any
+    inputs: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls, model: Model, data: Data, params: PyTree, rows: Any = slice(None)
+    ) -> "LawsAtRows | None":
+        series, params = distributed(to_series(model, data), params)
+        system = bind(model, params, series.channels, series.interpolated)
+        columns = jax.tree.map(lambda column: column[..., rows], (series.clock, series.inputs))
+        return cls(system, series.own_params, *columns) if system.laws else None
+
+    def band(self, gaussian: Band, state: Moments, level: float, noisy: bool = True) -> Band:
+        """`gaussian`, with the channels that have laws replaced. Without noise, it is of their means."""
+        if noisy and (lacking := [law.place for law in self.system.laws if not law.has_tails]):
+            raise ValueError(f"the law of channel {lacking[0]} has no cdf, and so no interval")
+        shape = np.shape(state.mean)[:-1]
+
+        def lanes(array: Any, axes: int = 0) -> Across:
+            own = np.shape(array)[np.ndim(array) - axes :]
+            return Across(np.broadcast_to(array, (*shape, *own)).reshape(-1, *own))
+
+        own = {i: lanes(np.asarray(x)[..., None, :], 1) for i, x in self.own_params.items()}
+        rows = (
+            *jax.tree.map(lanes, (self.times, self.inputs)),
+            Moments(lanes(state.mean, 1), lanes(state.cov, 2)),
+        )
+        with in_float64():
+            function, setting = (
+                (_of_values, (1 - level) / 2) if noisy else (_of_means, normal_quantile(level))
+            )
+            found = Call(
+                function,
+                self.system,
+                own,
+                *rows,
+                np.float64(setting),
+                too_large=self.system.too_large,
+            ).result()
+        ends = np.array(gaussian)
+        ends[..., [law.place for law in self.system.laws]] = np.moveaxis(
+            np.reshape(found, (*shape, -1, 2)), -1, 0
+        )
+        return ends[0], ends[1]
+
+
+def _outlooks(system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments) -> list[Outlook]:
+    system = system.with_params(own)
+    return [
+        Outlook.of(system.sensor(law.place, t, u), state, system.is_random) for law in system.laws
+    ]
+
+
+def _of_values(
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, tail: Scalar
+) -> Float[Array, "laws 2"]:
+    def ends(outlook: Outlook) -> Array:
+        def log_tail(y: Scalar, below: Array) -> Scalar:
+            return matched(outlook, Value(y, jnp.where(below, 1.0, -1.0))).log_evidence
+
+        line, law = expected(outlook)[0], outlook.law(jnp.zeros(outlook.dimensions))
+        mean, variance = line.expected[0], line.covariance(state.cov)[0, 0]
+        guess = jnp.nan_to_num(mean), jnp.nan_to_num(variance, nan=1.0, posinf=jnp.inf)
+        found = scan(
+            lambda _, share: (None, law.quantile(log_tail, share, *guess)),
+            None,
+            jnp.stack([tail, 1 - tail]),
+        )
+        return jnp.where(jnp.isnan(state.mean).any(), jnp.nan, found)
+
+    return jnp.stack([ends(outlook) for outlook in _outlooks(system, own, t, u, state)])
+
+
+def _of_means(
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, z: Scalar
+) -> Float[Array, "laws 2"]:
+    """The mean at the two states that lie `z` standard deviations along its slope."""
+
+    def ends(outlook: Outlook) -> Array:
+        gain = expected(outlook)[0].gain[0]
+        variance = gain @ state.cov @ gain
+        move = z * state.cov @ gain * jax.lax.rsqrt(jnp.where(variance > 0, variance, 1))
+        low, high = (outlook.sensor.law(state.mean + side * move).moments()[0] for side in (-1, 1))
+        return jnp.stack([jnp.minimum(low, high), jnp.maximum(low, high)])
+
+    return jnp.stack([ends(outlook) for outlook in _outlooks(system, own, t, u, state)])

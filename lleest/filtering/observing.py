@@ -1,0 +1,178 @@
+"""What a row's values do to the prediction: first the Gaussian channels, then each law in turn."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from lleest.filtering.matching import Outlook, Value, expected, matched
+from lleest.filtering.update import update
+from lleest.methods.base import Method, Moments
+from lleest.methods.measurement import Measurement
+from lleest.numerics.covariance import as_matrix
+from lleest.numerics.loops import gated, scan
+from lleest.numerics.matrices import all_finite
+from lleest.numerics.special import log_complement, log_normal_cdf
+from lleest.statement.laws import VonMises
+from lleest.statement.series import Series
+from lleest.statement.status import Cause, first_cause
+from lleest.statement.system import Inputs, Scalar, System
+
+Channels = Float[Array, " r"]
+
+
+class Sight(NamedTuple):
+    """A row of the data. `chance` randomises its residuals, if they are wanted."""
+
+    time: Scalar
+    inputs: Inputs
+    values: Channels
+    sides: Channels | None  # of censoring
+    scored: Bool[Array, ""]
+    chance: Channels | None
+
+    def value(self, j: int) -> Value:
+        return Value(self.values[j], None if self.sides is None else self.sides[j])
+
+
+class Seen(NamedTuple):
+    """A value has an error and a variance, or else a term and, if wanted, a residual."""
+
+    moments: Moments
+    errors: Channels
+    variances: Channels
+    terms: Channels | None
+    residuals: Channels | None
+    cause: Int[Array, ""]
+
+
+def sights_of(system: System, series: Series, with_residuals: bool) -> Sight:
+    values, chance = series.values, None
+    if system.conditioned:  # the first values are already in the initial state
+        values = jnp.where(
+            (jnp.arange(len(values)) > series.first_values())[:, None], values, jnp.nan
+        )
+    if with_residuals and (system.laws or series.censored is not None):
+        # Turned by the earlier values, so that series do not share their random numbers.
+        turn = jnp.sin(jax.lax.stop_gradient(jnp.nan_to_num(values))).sum(1, keepdims=True)
+        earlier = scan(lambda total, x: ((total + 7.3 * x) % 1, total), jnp.zeros(1), turn)
+        chance = jnp.clip(
+            (np.random.default_rng(0).random(values.shape) + earlier) % 1, 1e-7, 1 - 1e-7
+        )
+    scored = jnp.asarray(series.scored_rows(system))
+    return Sight(series.clock, series.inputs, values, series.censored, scored, chance)
+
+
+def is_plain(system: System, sights: Sight) -> Bool[Array, "*M r"]:
+    """Where a value is scored by its error and variance."""
+    gaussian = system.gaussian_channels
+    return jnp.asarray(gaussian) if sights.sides is None else gaussian & (sights.sides == 0)
+
+
+def observe(method: Method, system: System, predicted: Moments, sight: Sight) -> Seen:
+    gaussian, zeros = system.gaussian_channels, jnp.zeros(system.channels)
+    result = Seen(predicted, zeros, zeros + 1, None, None, first_cause())
+    if gaussian.any():
+        values = jnp.where(gaussian, sight.values, jnp.nan) if system.laws else sight.values
+        # observe may be undefined on a row that is never looked at.
+        live, looked_at = gated(~jnp.all(jnp.isnan(values)), (system, predicted))
+        measurement = method.measure(live, sight.time, sight.inputs, looked_at)
+        found = update(
+            predicted, measurement, values, sight.scored, system.student_t is not None, sight.sides
+        )
+        result = Seen(found.moments, found.errors, found.variances, None, None, found.cause)
+    if not system.laws and sight.sides is None:
+        return result
+    terms = residuals = zeros
+    if sight.sides is not None:
+        terms = log_normal_cdf(sight.sides * result.errors * jax.lax.rsqrt(result.variances))
+        if sight.chance is not None:
+            residuals = sight.sides * _normal_score(terms + jnp.log(sight.chance))
+    for law in system.laws:
+        moments, term, residual, cause = _through_law(system, law.place, result.moments, sight)
+        terms, residuals = terms.at[law.place].set(term), residuals.at[law.place].set(residual)
+        result = result._replace(
+            moments=moments, cause=first_cause((result.cause > 0, result.cause), (True, cause))
+        )
+    return result._replace(terms=terms, residuals=None if sight.chance is None else residuals)
+
+
+def _through_law(
+    system: System, j: int, before: Moments, sight: Sight
+) -> tuple[Moments, Scalar, Scalar, Array]:
+    present, zero = ~jnp.isnan(sight.values[j]), jnp.zeros(())
+
+    def seen() -> tuple[Moments, Scalar, Scalar, Array]:
+        live, moments, value = gated(present, (system, before, sight.value(j)))
+        outlook = Outlook.of(live.sensor(j, sight.time, sight.inputs), moments, system.is_random)
+        after, term = matched(outlook, value)
+        residual = (
+            zero if sight.chance is None else _residual(outlook, value, term, sight.chance[j])
+        )
+        return (
+            after,
+            term,
+            residual,
+            first_cause((~all_finite(after, term), Cause.IMPOSSIBLE_VALUE)),
+        )
+
+    return jax.lax.cond(present, seen, lambda: (before, zero, zero, first_cause()))
+
+
+def _residual(outlook: Outlook, value: Value, term: Scalar, chance: Scalar) -> Scalar:
+    """The normal score of a point drawn from the probabilities that the value stands for."""
+    if not outlook.sensor.channel.has_tails:
+        return jnp.full((), jnp.nan)
+    y, law = value.y, outlook.law(jnp.zeros(outlook.dimensions))
+    if isinstance(law, VonMises):
+        y -= 2 * np.pi * jnp.round((y - law.centre) / (2 * np.pi))
+
+    def tail(_: None, side: Scalar) -> tuple[None, Scalar]:
+        return None, matched(outlook, Value(y, side)).log_evidence
+
+    below, above = scan(tail, None, jnp.array([1.0, -1.0]))
+    if law.support.whole:
+        below, above = (
+            jnp.logaddexp(x, term + jnp.log(share))
+            for x, share in ((below, chance), (above, 1 - chance))
+        )
+    if value.side is not None:
+        inner = term + jnp.log(chance)
+        below, above = (
+            jnp.where(
+                value.side == 0, x, jnp.where(value.side == side, inner, log_complement(inner))
+            )
+            for x, side in ((below, 1), (above, -1))
+        )
+    return jnp.where(below < above, 1, -1) * _normal_score(
+        jnp.minimum(below, above) - jnp.logaddexp(below, above)
+    )
+
+
+def _normal_score(log_p: Array) -> Array:
+    """The z below which a standard normal has this probability, however small."""
+    square = -2 * jnp.minimum(log_p, -60)
+    far = -jnp.sqrt(square - jnp.log(2 * np.pi * (square - jnp.log(2 * np.pi * square))))
+    return jnp.where(log_p < -60, far, jax.scipy.special.ndtri(jnp.exp(jnp.maximum(log_p, -60))))
+
+
+def observations(
+    method: Method, system: System, t: Scalar, u: Inputs, state: Moments, noisy: bool = True
+) -> Moments:
+    """The mean and covariance of all the channels, with their noise or without."""
+    measurement = method.measure(system, t, u, state)
+    if system.laws:
+        mean, gain, noise = measurement._replace(noise=as_matrix(measurement.noise))
+        signals = {}
+        for law in system.laws:
+            j = law.place
+            own, signals[j] = expected(Outlook.of(system.sensor(j, t, u), state, system.is_random))
+            mean, gain = mean.at[j].set(own.expected[0]), gain.at[j].set(own.gain[0])
+            noise = noise.at[j].set(0).at[:, j].set(0).at[j, j].set(own.noise[0])
+        measurement = Measurement(mean, gain, noise)
+    cov = measurement.covariance(state.cov) if noisy else measurement.signal_cov(state.cov)
+    for j, variance in signals.items() if system.laws and not noisy else ():
+        cov = cov.at[j, j].max(variance)
+    return Moments(measurement.expected, cov)

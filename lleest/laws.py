@@ -1,0 +1,25 @@
+"""Laws of an observed value, for `Model(observation=...)`."""
+
+from lleest.statement.laws import (
+    Bernoulli,
+    Binomial,
+    Gamma,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    StudentT,
+    VonMises,
+)
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Gamma",
+    "LogNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Poisson",
+    "StudentT",
+    "VonMises",
+]

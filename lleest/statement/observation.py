@@ -1,0 +1,106 @@
+"""From a model's laws to its channels: plain Gaussian ones, and those that need quadrature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lleest.compiler.indices import Dependence
+from lleest.compiler.traced import Traced
+from lleest.statement.channels import Channel
+from lleest.statement.laws import LogNormal, Normal
+from lleest.statement.parts import Reader, laws_in, variables
+from lleest.statement.system import STATE
+
+
+def law_channels(
+    reader: Reader, parts: dict[str, Traced], states: int, is_random: bool
+) -> tuple[Channel, ...]:
+    """A normal channel is among them only if its sd reads a state that its mean does not."""
+    count, stand_ins = parts["observe"].shape[0], variables(states, reader.model.inputs)
+    noise = parts["noise_cov"]
+    volatile = (
+        is_random and noise.degree(STATE) and len(noise.shape) < 2 and not reader.model.student_t
+    )
+    if reader.model.observation is None and not volatile:
+        return ()
+    means, noises = Dependence(parts["observe"], states), Dependence(noise, states)
+    channels = []
+    for j in range(count):
+        kind = Normal if reader.model.observation is None else reader.kinds[j]
+        if kind is Normal and not (
+            volatile and noises.of(j if noise.shape else 0).states - means.of(j).states
+        ):
+            continue
+        if kind is None:
+            channels.append(_foreign(reader, j, states))
+            continue
+        arguments = _arguments(reader, parts, j, states)
+        dependence = Dependence(arguments, states)
+        located = kind in (Normal, LogNormal) and dependence.of(0).is_affine
+        indices = dependence.indices(
+            dependence.of(1 if located else slice(None)), reader.settings, stand_ins
+        )
+        own = {"arguments": arguments, "indices": indices}
+        channels.append(Channel(own, j, kind, located, kind.support.whole))
+    return tuple(channels)
+
+
+def _of_law(reader: Reader, j: int, states: int, use: Callable[..., Any], *more: Any) -> Traced:
+    return reader.traced(
+        "observation", states, lambda raw, *more: use(laws_in(raw)[j], *more), *more
+    )
+
+
+def _arguments(reader: Reader, parts: dict[str, Traced], j: int, states: int) -> Traced:
+    if reader.model.observation is not None:
+        return _of_law(reader, j, states, lambda law: jnp.stack(law.arguments))
+
+    def normal(*arguments: Any) -> Array:
+        mean = parts["observe"](*arguments)
+        variances = jnp.broadcast_to(parts["noise_cov"](*arguments), mean.shape)
+        return jnp.stack([mean[j], jnp.sqrt(variances[j])])
+
+    return reader.composed(normal, states)
+
+
+def _foreign(reader: Reader, j: int, states: int) -> Channel:
+    facts = {}
+
+    def single(value: Any) -> Array:
+        if np.size(value) != 1:
+            raise ValueError(f"law {j} is for {np.size(value)} values; give one for each channel")
+        return jnp.asarray(value, float).reshape(())
+
+    def log_prob(law: Any, y: Array) -> Array:
+        facts["whole"] = bool(getattr(getattr(law, "support", None), "is_discrete", False))
+        return single(law.log_prob(y))
+
+    def moments(law: Any) -> tuple[Array, ...]:
+        return tuple(single(x() if callable(x) else x) for x in (law.mean, law.variance))
+
+    def sample(law: Any, bits: Array) -> Array:
+        return single(law.sample(jax.random.wrap_key_data(bits, impl="threefry2x32")))
+
+    own = {"log_prob": _of_law(reader, j, states, log_prob, np.zeros(()))}
+    optional: dict[str, tuple[Any, ...]] = {
+        "cdf": (lambda law, y: single(law.cdf(y)), np.zeros(())),
+        "moments": (moments,),
+        "sample": (sample, np.zeros(2, np.uint32)),
+    }
+    for name, use in optional.items():
+        try:
+            own[name] = _of_law(reader, j, states, *use)
+        except (ValueError, NotImplementedError):
+            continue  # what needs it is refused by name
+    at_a_value = reader.composed(
+        lambda *arguments: own["log_prob"](*arguments, arguments[1]), states
+    )
+    dependence = Dependence(at_a_value, states)
+    own["indices"] = dependence.indices(
+        dependence.of(), reader.settings, variables(states, reader.model.inputs)
+    )
+    return Channel(own, j, None, whole=facts["whole"])

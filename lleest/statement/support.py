@@ -1,0 +1,70 @@
+"""Values and censoring that a model's laws cannot have, refused before anything runs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lleest.compiler.jaxprs import under_transformation
+from lleest.compiler.lanes import Call
+from lleest.numerics.loops import for_each
+from lleest.numerics.precision import has_tracer
+from lleest.statement.checks import first_position
+from lleest.statement.laws import COUNT, REAL, Binomial, VonMises
+from lleest.statement.series import Series
+from lleest.statement.system import System
+
+
+def check_support(system: System, series: Series) -> None:
+    censored = series.censored is not None
+    if censored and system.student_t is not None:
+        raise ValueError("censored: it cannot be joined with student_t; use the law StudentT")
+    if censored and system.conditioned and not has_tracer((series.values, series.censored)):
+        first = np.arange(series.values.shape[-2]) == series.first_values()[..., None]
+        if (first[..., None] & (series.censored != 0)).any():
+            raise ValueError("censored: the first values are, so the model needs an initial state")
+    if has_tracer((series.values, series.censored)):
+        return
+    for law in system.laws:
+        y = np.asarray(series.values)[..., law.place]
+        sides = np.asarray(series.censored)[..., law.place] if censored else np.zeros(y.shape)
+        name = "its law" if law.kind is None else law.kind.__name__
+
+        def refuse(mask: Any, problem: str, y: Any = y, place: int = law.place) -> None:
+            if (mask := mask & ~np.isnan(y)).any():
+                where = first_position(
+                    mask[0] if mask.shape[:-1] == (1,) else mask, ("series", "row")
+                )
+                raise ValueError(
+                    f"values: {where} has {y[mask][0]:.12g} in channel {place}, {problem}"
+                )
+
+        support = (COUNT if law.whole else REAL) if law.kind is None else law.kind.support
+        refuse(~support.holds(y), f"but a value of {name} is {support.description}")
+        refuse((sides > 0) & (y == 0) & law.whole, "which no count lies below")
+        refuse(
+            (sides != 0) & (law.kind is VonMises or not law.has_tails),
+            f"which is censored, but {name} has no distribution function",
+        )
+        if law.kind is Binomial and not under_transformation():
+            rows = series.across() if series.is_batch else series
+            trials = Call(_trials, system, rows, too_large=system.too_large).result()
+            refuse(y > np.asarray(trials)[..., law.place], "which is more than its trials")
+
+
+def _trials(system: System, series: Series) -> Float[Array, "M r"]:
+    """NaN where they depend on the state."""
+    system = system.with_params(series.own_params)
+
+    def row(fields: Any) -> Array:
+        found = jnp.full(system.channels, jnp.nan)
+        for law in (law for law in system.laws if law.kind is Binomial):
+            stated = system.sensor(law.place, *fields).call(
+                "arguments", jnp.full(system.states, jnp.nan)
+            )
+            found = found.at[law.place].set(stated[0])
+        return found
+
+    return for_each(row, jax.tree.map(jnp.asarray, (series.clock, series.inputs)))
