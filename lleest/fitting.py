@@ -20,6 +20,7 @@ from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Plan, estimate, representative
 from lleest.estimation.starts import starting_points
 from lleest.inference.approximation import monte_carlo_error
+from lleest.inference.cautions import UNKNOWN_STEP_ERROR, WARNED_OF, cautions_at
 from lleest.inference.covariance import KINDS, covariance_of
 from lleest.inference.findings import Findings
 from lleest.inference.profiles import Profile
@@ -27,7 +28,6 @@ from lleest.inference.result import Fit
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
-from lleest.methods.exact import Exact
 from lleest.methods.ll import LL
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import fitting_arithmetic
@@ -35,7 +35,7 @@ from lleest.statement.checks import one_of, whole_number
 from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, check_model, output_names
 from lleest.statement.status import Cause
-from lleest.statement.system import SWITCH_UNFOUND, System
+from lleest.statement.system import System
 
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
 _BLOCK, _BLOCK_FLOATS = 4096, 2**24
@@ -43,7 +43,7 @@ _DEFAULT_STARTS = 4
 
 
 class FitWarning(UserWarning):
-    """A single fit did not converge, leaves a parameter open, or may have missed a switch."""
+    """A single fit did not converge, leaves a parameter open, or may be far off."""
 
 
 def fit(
@@ -75,7 +75,7 @@ def fit(
     result = _fit(model, data, params, settings, pooled=True)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
-    elif result.unidentified or result._findings.hidden_switch == SWITCH_UNFOUND:
+    elif result.unidentified or np.any(result._findings.cautions & WARNED_OF):
         warnings.warn(" ".join(result.notes), FitWarning, stacklevel=2)
     return result
 
@@ -174,21 +174,20 @@ def _fit(
             raise ValueError(f"data: no value is left to score after burn_in={model.burn_in}")
         found = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
         engine, problem = representative(objective, plan).engine(), problem.pinned()
+        if isinstance(method, SteppedMethod) and method.automatic:
+            method = method.with_steps(found.steps[0] if pooled else found.steps)
+        final = objective.using(method)
+        cautions = cautions_at(
+            final.anchored(found.theta) if method.adaptive else final, found.theta
+        )
     if exact:
         found.discretization_error[:] = 0
+    found.discretization_error[cautions & UNKNOWN_STEP_ERROR > 0] = np.nan
     linearised = (
         isinstance(method, LL | AdaptiveLL) and system.is_random and not system.linear_in_state
     )
-    hidden = 0 if isinstance(method, Exact) else system.hidden_switch
-    if hidden:
-        found.discretization_error[:] = np.nan
-    count = len(found.theta)
-    found = found._replace(
-        linearised=np.full(count, linearised), hidden_switch=np.full(count, hidden)
-    )
+    found = found._replace(linearised=np.full(len(cautions), linearised), cautions=cautions)
     found = take(found, 0) if pooled else found
-    if isinstance(method, SteppedMethod) and method.automatic:
-        method = method.with_steps(found.steps)
     about = plan.optimizer.name, len(plan.starts), settings.covariance
     outputs = output_names(model, system.channels)
     return Fit(

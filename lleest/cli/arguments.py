@@ -110,6 +110,7 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
         choices=("keep", "first", "last", "mean"),
         help="keep rows with the same time, or how to merge them",
     )
+    add("--censored", metavar="COLUMN", help="1 where the truth is below the value, -1 above")
     add("--fill-inputs", choices=("hold", "linear"), help="how to fill gaps in an input")
     add("--delimiter", metavar="CHARACTER", help="between cells")
     add("--encoding", metavar="NAME", help="such as cp1250")

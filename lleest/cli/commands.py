@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import lleest
-from lleest import LL, AdaptiveLL, Data, Fit, Model, MomentODE, MonteCarlo
+from lleest import LL, AdaptiveLL, Data, Fit, Laplace, Model, MomentODE, MonteCarlo
 from lleest.cli import output
 from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
@@ -18,9 +18,9 @@ from lleest.statement.checks import random_key, whole_number
 from lleest.statement.data import members_of
 from lleest.statement.doses import COLUMNS, SHIFT
 
-METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo")
+METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace")
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
-delimiter encoding sheet""".split()  # noqa: SIM905
+censored delimiter encoding sheet""".split()  # noqa: SIM905
 _MAX_ROWS = 50_000_000
 
 
@@ -151,6 +151,8 @@ def _method(options: Namespace) -> Any:
         if options.steps is not None:
             raise ValueError("--steps: the adaptive method chooses its own")
         return AdaptiveLL()
+    if options.method == "laplace":
+        return Laplace(options.steps)
     if options.method == "montecarlo":
         return MonteCarlo(steps=options.steps)
     return LL(options.steps) if options.method == "ll" else MomentODE(options.method, options.steps)

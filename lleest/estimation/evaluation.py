@@ -1,6 +1,7 @@
 """The compiled core of a fit: the likelihood and its derivatives for a chunk of lanes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +43,7 @@ class Request:
     free: tuple[int, ...]
     reverse: bool
     usual_lanes: int = dataclasses.field(default=0, compare=False)
+    function: Any = None
 
 
 class Chunk(NamedTuple):
@@ -59,9 +61,12 @@ class Chunk(NamedTuple):
         function = _in_reverse if reverse else _rows
         return Call(function, *self, too_large=self.system.too_large, reverse=reverse, lanes=lanes)
 
-    def residuals(self) -> Float[AnyArray, "k M r"]:
-        """Those that the evaluation does not give: of values that have no Gaussian error."""
-        return Call(_residuals, *self, too_large=self.system.too_large).result()
+    def apply(self, function: Callable[[System, Series, Method], Any]) -> Any:
+        """A fixed function, at each lane's parameters."""
+        request = dataclasses.replace(self.request, function=function)
+        return Call(
+            _applied, *self._replace(request=request), too_large=self.system.too_large
+        ).result()
 
     def engine(self) -> Engine:
         return self.call().engine(tangents=not self.request.reverse)
@@ -86,29 +91,30 @@ def evaluate_chunk(chunk: Chunk) -> Evaluation:
     return summed(rows, changes, chunk.system.student_t)
 
 
+def _at(theta: Array, system: System, request: Request) -> System:
+    leaves, start = {}, 0
+    for place in request.free:
+        leaves[place] = theta[start : start + system.params[place].size]
+        start += leaves[place].size
+    return system.with_params(leaves)
+
+
+def _applied(
+    theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
+) -> Any:
+    return request.function(_at(theta, system, request), series, method)
+
+
 def _innovations(
-    theta: Array,
-    anchor: Any,
-    system: System,
-    series: Series,
-    method: Method,
-    request: Request,
-    record: bool = False,
+    theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
 ) -> Innovations:
-    def at(vector: Array) -> System:
-        leaves, start = {}, 0
-        for place in request.free:
-            leaves[place] = vector[start : start + system.params[place].size]
-            start += leaves[place].size
-        return system.with_params(leaves)
-
-    return run_filter(
-        at(theta), series, method, record, guide=None if anchor is None else at(anchor)
-    )[0]
+    guide = None if anchor is None else _at(anchor, system, request)
+    return run_filter(_at(theta, system, request), series, method, guide=guide)[0]
 
 
-def _residuals(*arguments: Any) -> Float[Array, "M r"]:
-    result = _innovations(*arguments, record=True)  # type: ignore[misc]
+def series_residuals(system: System, series: Series, method: Method) -> Float[Array, "M r"]:
+    """With those that an evaluation does not give: of values that have no Gaussian error."""
+    result = run_filter(system, series, method, record=True)[0]
     return jnp.where(result.status.ok, result.standardized(), jnp.nan)
 
 

@@ -15,7 +15,14 @@ from lleest.compiler.threads import in_threads, useful_threads
 from lleest.compiler.traced import Traced
 from lleest.estimation.bounds import Points
 from lleest.estimation.devices import evaluate_sharded, local_mesh
-from lleest.estimation.evaluation import Chunk, Evaluation, Request, evaluate_chunk, prior_terms
+from lleest.estimation.evaluation import (
+    Chunk,
+    Evaluation,
+    Request,
+    evaluate_chunk,
+    prior_terms,
+    series_residuals,
+)
 from lleest.estimation.layout import FreeParameters
 from lleest.methods.base import Method
 from lleest.statement.series import Series
@@ -129,11 +136,18 @@ class Objective:
         total = jax.tree.map(self.parameters.summed, parts._replace(status=None))
         return total._replace(status=status)
 
+    def of_each_series(
+        self, function: Callable[[System, Series, Method], Any], theta: Points
+    ) -> Any:
+        """A fixed function of each series of each lane, at that lane's parameters."""
+        chunk_of, places = self._chunks(theta, False), np.arange(self.members.size)
+        parts = np.split(places, range(self.most_lanes, len(places), self.most_lanes))
+        return concatenated([chunk_of(part).apply(function) for part in parts])
+
     def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
         """The standardised innovations of every series of every lane."""
         if self.has_scores_for_information:
-            chunk = self._chunks(theta, False)(np.arange(self.members.size))
-            return np.asarray(chunk.residuals())
+            return self.of_each_series(series_residuals, theta)
         parts = self._each_series(theta, self.many_parameters, residuals=True)
         known = self._scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
         return np.where(known, parts.residuals, np.nan)

@@ -1,6 +1,7 @@
 """`loglik` and `filter`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,13 +9,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Call
 from lleest.filtering.extension import Additions
 from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
 from lleest.filtering.running import run_filter
 from lleest.filtering.vague import noting_vague_start
+from lleest.filtering.width import TOO_WIDE, may_be_too_wide, start_is_too_wide
 from lleest.methods.base import Method, check_method
 from lleest.methods.ll import LL
 from lleest.numerics.loops import for_each, frozen
@@ -172,6 +176,12 @@ def each_series(
     method = method.for_model(system, series, params)
     if method.adaptive or is_unchecked(method, system):
         warn_of_hidden_switches(system)
+        if (
+            not under_transformation()
+            and may_be_too_wide(system, series, method)
+            and np.any(in_lanes(start_is_too_wide, system, series, DEFAULT_METHOD))
+        ):
+            warnings.warn(TOO_WIDE, RuntimeWarning, stacklevel=4)
     if not is_unchecked(method, system):
         return in_lanes(function, system, series, method, *extras)
     check = resolved(partial(in_lanes, _outline, *frozen((system, series))), system, series, method)

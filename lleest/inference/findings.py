@@ -28,7 +28,7 @@ class Findings(NamedTuple):
     status: Status
     steps: Int[np.ndarray, "*n"] | None = None  # if the fit chose them, until its method holds them
     linearised: Bool[np.ndarray, "*n"] | None = None  # a nonlinear SDE was, so there may be a bias
-    hidden_switch: Int[np.ndarray, "*n"] | None = None  # as in `System`
+    cautions: Int[np.ndarray, "*n"] | None = None  # sets of `Caution`
 
     def by_name(self) -> dict[str, np.ndarray]:
         arrays = self._asdict() | {f"status_{k}": getattr(self.status, k) for k in _STATUS_FIELDS}

@@ -7,20 +7,21 @@ import jax
 import numpy as np
 
 from lleest.estimation.layout import entry_names
+from lleest.inference.cautions import SENTENCES
 from lleest.inference.estimates import Estimates
 from lleest.inference.residuals import Outcome
 from lleest.inference.summary import Summary
 from lleest.statement.parameters import path_name
-from lleest.statement.status import HIDDEN_SWITCHES
 
 _MAX_ROWS, _MAX_CHANNELS = 40, 6
 
 
 def notes_on(fit: Estimates) -> list[str]:
-    hidden = fit._findings.hidden_switch
-    switches = [HIDDEN_SWITCHES[int(hidden.max())]] if hidden is not None and hidden.any() else []
+    cautions = np.asarray(0 if fit._findings.cautions is None else fit._findings.cautions)
+    counts = {sentence: np.count_nonzero(cautions & flag) for flag, sentence in SENTENCES.items()}
     if fit._is_batch:
-        return ([] if fit.status else fit.status.message.splitlines()[1:]) + switches
+        failures = [] if fit.status else fit.status.message.splitlines()[1:]
+        return failures + [f"{n} series: {sentence}" for sentence, n in counts.items() if n]
     notes = [] if fit.converged else [f"Not converged: {fit.status.message}"]
     if fit.at_bound:
         notes.append(
@@ -39,7 +40,7 @@ def notes_on(fit: Estimates) -> list[str]:
         )
     if fit.converged and fit._findings.linearised:
         notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
-    return notes + switches
+    return notes + [sentence for sentence, n in counts.items() if n]
 
 
 def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float) -> Summary:

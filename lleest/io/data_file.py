@@ -41,6 +41,8 @@ def read_data(
         decimal: "." or ",".
         missing: further cells that mean missing, such as "-999".
         repeated: for rows with the same time, "keep"; or "first", "last" or "mean" to merge them.
+        censored: a column that is 1 where the truth lies below the value and -1 where it lies
+            above; for several values, a dict of such columns. Cells such as `<0.5` need no option.
         fill_inputs: "hold" or "linear", for gaps in an input.
     """
     from lleest.io.frames import to_data  # pandas is slow to import

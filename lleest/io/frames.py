@@ -1,12 +1,12 @@
 """`Data` from the columns of a DataFrame."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from lleest.io import cells, dates, dosing_table, repeats
+from lleest.io import cells, censoring, dates, dosing_table, repeats
 from lleest.io.dosing_table import RECORD_COLUMNS, Records
 from lleest.io.reading import Reading, folded, position
 from lleest.statement.data import Calendar, Data
@@ -45,6 +45,7 @@ class _Cells(NamedTuple):
     clock: cells.Column
     groups: pd.Series
     values: list[cells.Column]
+    flags: list[cells.Column | None]  # of censoring, for each of the values
     inputs: dict[str, cells.Column]
     records: dict[str, cells.Column]  # NONMEM's
 
@@ -56,6 +57,7 @@ class _Table(NamedTuple):
     times: pd.Series
     calendar: Calendar | None
     values: pd.DataFrame
+    sides: pd.DataFrame
     inputs: pd.DataFrame
     records: Records
 
@@ -72,7 +74,13 @@ def _chosen(frame: pd.DataFrame, reading: Reading, record_names: list[str]) -> _
     values = None if reading.values is None else [position(x, headers) for x in reading.values]
     time = _time_position(reading, frame, by, [*(values or ()), *inputs])
     if values is None:
-        others = (i for i in range(len(headers)) if i not in (time, *by, *inputs))
+        stated = (
+            reading.censored.values()
+            if isinstance(reading.censored, Mapping)
+            else [reading.censored]
+        )
+        taken = time, *by, *inputs, *(position(str(x), headers) for x in stated if x is not None)
+        others = (i for i in range(len(headers)) if i not in taken)
         values = [i for i in others if headers[i].strip() and not headers[i].startswith("Unnamed:")]
     clock, observed = column(time), [column(i) for i in values]
     measured = dict(zip(reading.inputs, map(column, inputs), strict=True))
@@ -89,7 +97,9 @@ def _chosen(frame: pd.DataFrame, reading: Reading, record_names: list[str]) -> _
         groups = names.loc[rows].map(
             lambda x: str(int(x) if isinstance(x, float) and x % 1 == 0 else x)
         )
-    return _Cells(clock, groups, observed, measured, records)
+    named = reading.censoring_columns([own.name for own in observed])
+    flags = [None if name is None else column(position(name, headers)) for name in named]
+    return _Cells(clock, groups, observed, flags, measured, records)
 
 
 def _parsed(chosen: _Cells, reading: Reading, delimiter: str | None) -> _Table:
@@ -99,7 +109,9 @@ def _parsed(chosen: _Cells, reading: Reading, delimiter: str | None) -> _Table:
     )
     numeric = reading.date_format in ("number", "serial")
     numeric |= reading.date_format is None and dates.holds_numbers(clock)
-    columns = [*[clock] * numeric, *chosen.values, *chosen.inputs.values(), *records.values()]
+    marked = [censoring.without_marks(column) for column in chosen.values]
+    observed = [column for column, _ in marked]
+    columns = [*[clock] * numeric, *observed, *chosen.inputs.values(), *records.values()]
     decimal = reading.decimal or cells.decimal_mark(columns, delimiter)
 
     def numbers(named: dict[Any, cells.Column]) -> pd.DataFrame:
@@ -108,9 +120,18 @@ def _parsed(chosen: _Cells, reading: Reading, delimiter: str | None) -> _Table:
 
     stamps = cells.to_numbers(clock, decimal) if numeric else None
     times, calendar = _times(clock, stamps, chosen.groups, reading)
-    values, inputs = numbers(dict(enumerate(chosen.values))), numbers(chosen.inputs)
+    values, inputs = numbers(dict(enumerate(observed))), numbers(chosen.inputs)
+    sides = {
+        j: censoring.sides_of(values[j], marked[j][1], chosen.flags[j], decimal) for j in values
+    }
     return _Table(
-        chosen, times, calendar, values, inputs, Records(numbers(records), chosen.records)
+        chosen,
+        times,
+        calendar,
+        values,
+        pd.DataFrame(sides, values.index),
+        inputs,
+        Records(numbers(records), chosen.records),
     )
 
 
@@ -127,6 +148,13 @@ def _series(
     values, inputs = table.values.loc[times.index], table.inputs.loc[times.index]
     if repeated is None and repeats.have_own_error_bars(times, inputs, reading.error_bars):
         repeated = "keep"
+    sides = table.sides.loc[times.index].where(values.notna(), 0)
+    if (
+        repeated in ("first", "last", "mean")
+        and (merged := times.duplicated(keep=False) & sides.any(axis=1)).any()
+    ):
+        problem = 'is the time of a censored value and of another; set repeated to "keep"'
+        clock.refuse(clock.cells.index.isin(merged.index[merged]), problem)
     hint = ", timezone if the clocks changed" * (
         table.calendar is not None and not reading.timezone
     )
@@ -139,8 +167,18 @@ def _series(
         key: _filled(c.name, ordered, inputs[key], reading) for key, c in table.cells.inputs.items()
     }
     observed = values if table.cells.values else np.full(len(ordered), np.nan)
+    censored = sides.loc[times.index] if sides.to_numpy().any() else None
     hold = reading.hold or "zero"
-    return Data(ordered, observed, held, hold, name=name, calendar=table.calendar, doses=doses)
+    return Data(
+        ordered,
+        observed,
+        held,
+        hold,
+        name=name,
+        calendar=table.calendar,
+        doses=doses,
+        censored=censored,
+    )
 
 
 def _times(

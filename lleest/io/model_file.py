@@ -16,7 +16,7 @@ from lleest.statement.model import Model
 from lleest.statement.parameters import Param
 
 _MAX_BYTES = 1_000_000
-_READING = ("time", "hold", "time_unit")
+_READING = ("time", "hold", "time_unit", "censored")
 _EVENTS = ("initial_time", "breaks", "doses", "lag", "bioavailability")
 _KEYS = (
     "equations",

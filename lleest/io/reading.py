@@ -2,7 +2,7 @@
 
 import dataclasses
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +34,7 @@ class Reading:
     missing: Any = ()
     repeated: str | None = None
     fill_inputs: str | None = None
+    censored: Any = None
     # These two come from the model, and are no options.
     dosing: Dosing = Dosing()  # noqa: RUF009
     error_bars: frozenset[str] = frozenset()
@@ -69,10 +70,17 @@ class Reading:
         return reading
 
     def for_dosing_table(self, frame: pd.DataFrame, places: dict[str, int]) -> "Reading":
-        """With NONMEM's TIME, ID and DV for what is not stated. `places` is by name in capitals."""
+        """With NONMEM's TIME, ID, DV and CENS for what is not stated. `places` is by name in capitals."""
         if self.dosing.states and self.values != [] and "AMT" not in places:
             raise ValueError("the model takes doses, but there is no column 'AMT'")
         reading = dataclasses.replace(self, repeated=self.repeated or "keep")
+        if (
+            self.censored is None
+            and "CENS" in places
+            and len(self.values or ()) <= 1
+            and (self.values or self.dosing.states)
+        ):
+            reading.censored = "CENS"
         if self.time is None and "TIME" in places:
             reading.time = "TIME"
         if self.by is None and "ID" in places and reading.repeated == "keep":
@@ -83,6 +91,22 @@ class Reading:
             )
             reading.values = ["DV"] if unnamed else self.values
         return reading
+
+    def censoring_columns(self, values: Sequence[str]) -> list[str | None]:
+        """For each of the value columns."""
+        given = self.censored if values else None
+        if isinstance(given, Mapping):
+            by_value = {folded(name): str(column) for name, column in given.items()}
+            if unknown := by_value.keys() - set(map(folded, values)):
+                raise ValueError(
+                    f"censored: {min(unknown)!r} is not among the values {list(values)}"
+                )
+            return [by_value.get(folded(name)) for name in values]
+        if given is not None and (len(values) > 1 or not isinstance(given, str)):
+            raise ValueError(
+                f"censored: got {given!r}, wanted a column by name for any of {list(values)}"
+            )
+        return [given] * len(values)
 
     @property
     def named_columns(self) -> list[str]:

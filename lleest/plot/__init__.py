@@ -7,17 +7,21 @@ from typing import Any
 import numpy as np
 
 from lleest.filtering import forecasting, likelihood, smoothing
-from lleest.filtering.forecasting import gaussian_band
+from lleest.filtering.bands import LawsAtRows, gaussian_band
+from lleest.filtering.extension import with_rows
 from lleest.inference.member import OneSeries
 from lleest.inference.profiles import Profile
 from lleest.inference.residuals import MIN_VALUES, autocorrelation
 from lleest.inference.result import Fit
+from lleest.methods.base import Moments
+from lleest.numerics.precision import in_float64
 from lleest.statement.checks import normal_quantile, one_of
 from lleest.statement.model import state_names
 
 __all__ = ["histograms", "profiles", "residuals", "series", "step_sizes"]
 
 _MAX_PANELS, _SMOOTH_POINTS = 24, 600
+_POINTS = {0: ("k.", "observed"), 1: ("rv", "below"), -1: ("r^", "above")}
 
 
 def series(
@@ -44,16 +48,17 @@ def series(
     data, bands = one.data, {}
     for kind in [show] if isinstance(show, str) else show:
         one_of("show", kind, ("predicted", "filtered", "smoothed"))
-        bands[kind] = _moments(one, kind, states)
+        bands[kind] = _band(one, kind, states, level)
     if forecast is not None:
         ahead = one.run(
             forecasting.forecast, times=forecast, inputs=inputs, doses=doses, jumps=jumps
         )
-        moments = ahead.observation_mean, ahead.observation_cov
-        bands["forecast"] = (
-            ahead.times,
-            *((ahead.state_mean, ahead.state_cov) if states else moments),
+        mean, ends = (
+            (ahead.state_mean, ahead.state_interval)
+            if states
+            else (ahead.observation_mean, ahead.interval)
         )
+        bands["forecast"] = ahead.times, mean, *ends(level)
     if states and not bands:
         raise ValueError("show: wanted at least one band, since states are not observed")
     count = next(iter(bands.values()))[1].shape[-1] if states else len(fit.outputs)
@@ -61,8 +66,7 @@ def series(
     panels = _panels(ax, count, columns=1, size=(10, 3.2 if count < 3 else 2))
     clock = data.calendar.dates if data.calendar else np.asarray
     for j, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        for label, (times, mean, cov) in bands.items():
-            low, high = gaussian_band(mean, cov, level)
+        for label, (times, mean, low, high) in bands.items():
             (line,) = axes.plot(
                 clock(times), mean[:, j], linewidth=1, label=f"{label}, {level:.0%}"
             )
@@ -70,30 +74,50 @@ def series(
                 clock(times), low[:, j], high[:, j], color=line.get_color(), alpha=0.25, lw=0
             )
         if not states:
-            axes.plot(clock(data.times), data.values[:, j], "k.", markersize=3, label="observed")
+            sides = np.zeros(len(data.times)) if data.censored is None else data.censored[:, j]
+            for side, (style, label) in _POINTS.items():
+                if (own := sides == side).any():
+                    axes.plot(
+                        clock(data.times[own]),
+                        data.values[own, j],
+                        style,
+                        markersize=3,
+                        label=label,
+                    )
         axes.set_ylabel(name, parse_math=False)
     panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
     panels[-1].set_xlabel("time")
     return panels
 
 
-def _moments(one: OneSeries, kind: str, states: bool) -> tuple[Any, ...]:
-    data = one.data
+def _band(one: OneSeries, kind: str, states: bool, level: float) -> tuple[Any, ...]:
+    """The times, the mean, and the two ends."""
+    data, model = one.data, one.fit._problem.required_model()
+    rows: Any = slice(None)
     if kind == "smoothed":
         times = None
         if len(data.times) < _SMOOTH_POINTS / 4:  # few rows: show the path between them too
             times = np.union1d(
                 data.times, np.linspace(data.times[0], data.times[-1], _SMOOTH_POINTS)
             )
+            data, rows, _ = with_rows(data, times, model.initial_time)
         result = one.run(smoothing.smooth, times=times)
-        signal = result.signal_mean, result.signal_cov
-        return result.times, *((result.smoothed_mean, result.smoothed_cov) if states else signal)
-    result = one.run(likelihood.filter)
-    if states:
-        return data.times, getattr(result, f"{kind}_mean"), getattr(result, f"{kind}_cov")
-    if kind == "predicted":
-        return data.times, result.predicted_observations, result.innovation_cov
-    return data.times, *one.run(smoothing.filtered_signal)
+        state, seen = (
+            (result.smoothed_mean, result.smoothed_cov),
+            (result.signal_mean, result.signal_cov),
+        )
+    else:
+        result = one.run(likelihood.filter)
+        state = getattr(result, f"{kind}_mean"), getattr(result, f"{kind}_cov")
+        seen = result.predicted_observations, result.innovation_cov
+        seen = one.run(smoothing.filtered_signal) if kind == "filtered" and not states else seen
+    mean, cov = state if states else seen
+    band = gaussian_band(mean, cov, level)
+    with in_float64():
+        laws = None if states else LawsAtRows.of(model, data, one.params, rows)
+    if laws is not None:
+        band = laws.band(band, Moments(*state), level, noisy=kind == "predicted")
+    return data.times[rows], mean, *band
 
 
 def residuals(fit: Fit, *, channel: int | str = 0, index: int = 0, ax: Any = None) -> Any:

@@ -27,9 +27,9 @@ class Channel:
 
     parts: dict[str, Traced]
     place: int = static_field()
-    kind: Any = static_field()
-    located: bool = static_field(False)
-    whole: bool = static_field(False)
+    kind: Any = static_field()  # noqa: RUF009
+    located: bool = static_field()
+    whole: bool = static_field()
 
     @property
     def has_tails(self) -> bool:

@@ -103,4 +103,4 @@ def _foreign(reader: Reader, j: int, states: int) -> Channel:
     own["indices"] = dependence.indices(
         dependence.of(), reader.settings, variables(states, reader.model.inputs)
     )
-    return Channel(own, j, None, whole=facts["whole"])
+    return Channel(own, j, None, located=False, whole=facts["whole"])
