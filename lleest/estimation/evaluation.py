@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lleest.compiler.compilation import compiled
 from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.traced import Traced
-from lleest.filtering.passes import Innovations
+from lleest.filtering.passes import Innovations, Wanted
 from lleest.filtering.robust import score_weights
 from lleest.filtering.running import run_filter
 from lleest.methods.base import Method
@@ -114,7 +114,7 @@ def _innovations(
 
 def series_residuals(system: System, series: Series, method: Method) -> Float[Array, "M r"]:
     """With those that an evaluation does not give: of values that have no Gaussian error."""
-    result = run_filter(system, series, method, record=True)[0]
+    result = run_filter(system, series, method, Wanted.RESIDUALS)[0]
     return jnp.where(result.status.ok, result.standardized(), jnp.nan)
 
 

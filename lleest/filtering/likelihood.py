@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Call
 from lleest.filtering.extension import Additions
+from lleest.filtering.passes import Wanted
 from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
 from lleest.filtering.running import run_filter
 from lleest.filtering.vague import noting_vague_start
@@ -83,7 +84,7 @@ def filter(
     model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
 ) -> Any:
     """Run the filter, returning a `FilterResult`, or a list of them for a list of series."""
-    result = each_series(series_filter, model, data, params, method)
+    result = each_series(_with_residuals, model, data, params, method)
     if isinstance(data, Data):
         return result
 
@@ -102,8 +103,14 @@ def _forward_loglik(system: System, series: Series, method: Method) -> Float[Arr
     return series_loglik(system, series, method)[None]
 
 
-def series_filter(system: System, series: Series, method: Method) -> FilterResult:
-    innovations, record = run_filter(system, series, method, record=True)
+def _with_residuals(system: System, series: Series, method: Method) -> FilterResult:
+    return series_filter(system, series, method, Wanted.RESIDUALS)
+
+
+def series_filter(
+    system: System, series: Series, method: Method, wanted: Wanted = Wanted.RECORD
+) -> FilterResult:
+    innovations, record = run_filter(system, series, method, wanted)
     status, index = innovations.status, jnp.arange(len(series.times))
     first = series.first_values() if system.conditioned else 0
 

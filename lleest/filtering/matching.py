@@ -5,17 +5,19 @@ mean + directions z + a rest that the law does not see, so only z is integrated 
 about an affine mean takes the rest in closed form.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lleest.compiler.target import target
 from lleest.methods.base import Moments
 from lleest.methods.measurement import Measurement
 from lleest.numerics import quadrature
 from lleest.numerics.gaussian import jacobian, with_jacobian
-from lleest.numerics.loops import frozen, gated, scan
+from lleest.numerics.loops import frozen, gated, scan, select
 from lleest.numerics.matrices import symmetrized
 from lleest.numerics.quadrature import Peak, Rule
 from lleest.numerics.special import LOG_ROOT_2PI
@@ -27,6 +29,9 @@ _NODES, _CIRCULAR_NODES = 48, 256
 _REACH, _LIGHT_REACH = 7.5, 30.0  # in standard deviations of the prediction, and of the posterior
 # The precision of a prior that only keeps a likelihood's own peak from running away.
 _WEAK = 1e-4
+_FURTHEST = 40.0
+
+Peaks = tuple[Peak, Peak]
 
 
 class Value(NamedTuple):
@@ -100,9 +105,10 @@ class Matched(NamedTuple):
     log_evidence: Scalar  # not finite if the value is impossible
 
 
-def matched(outlook: Outlook, value: Value) -> Matched:
+def matched(outlook: Outlook, value: Value, peaks: Peaks | None = None) -> Matched:
+    """`peaks` may have been found for the same `value.y` before."""
     k, located = outlook.dimensions, outlook.slope is not None
-    rule, centre = _rule(outlook, value)
+    rule, centre = _rule(outlook, value, peaks or peaks_for(outlook, value.y))
 
     def terms(outlook: Outlook, z: Array) -> tuple[Scalar, Array, Scalar]:
         """The log-likelihood; what to take the moments of; and the curvature in a located mean."""
@@ -117,10 +123,10 @@ def matched(outlook: Outlook, value: Value) -> Matched:
 
     def add(sums: tuple[Array, ...], i: Array) -> tuple[tuple[Array, ...], None]:
         z, log_weight = rule.node(i)
-        counts = jnp.isfinite(value.log_likelihood(frozen(outlook).law(frozen(z))))
-        level, point, bend = jax.tree.map(
-            lambda x: jnp.where(counts, x, 0), terms(*gated(counts, (outlook, z)))
-        )
+        found = terms(*frozen((outlook, z))) if target().reverse else terms(outlook, z)
+        counts = jnp.isfinite(found[0])
+        found = terms(*gated(counts, (outlook, z))) if target().reverse else found
+        level, point, bend = jax.tree.map(lambda x: jnp.where(counts, x, 0), found)
         level += log_weight - z @ z / 2
         # The sums are kept relative to the largest term so far.
         top = frozen(jnp.where(counts, jnp.maximum(sums[0], level), sums[0]))
@@ -149,54 +155,58 @@ def matched(outlook: Outlook, value: Value) -> Matched:
     return Matched(Moments(mean, cov), top + jnp.log(total) - k * LOG_ROOT_2PI)
 
 
-def _rule(outlook: Outlook, value: Value) -> tuple[Rule, Float[Array, " k"]]:
-    """With the posterior's mode. In one dimension it also follows the likelihood's own peak."""
-    k, origin = outlook.dimensions, jnp.zeros(outlook.dimensions)
-    if not k:
-        return Rule(1, lambda i: (origin, jnp.zeros(()))), origin
-    law = outlook.law(origin)
+def _peak(outlook: Outlook, value: Value, precision: Any, start: Array) -> tuple[Array, Peak]:
+    still = frozen((outlook, value))
+    z = quadrature.climbed(partial(still[0].log_posterior, still[1], precision), start, precision)
+    return z, quadrature.peak_near(partial(outlook.log_posterior, value, precision), z, precision)
+
+
+def peaks_for(outlook: Outlook, y: Scalar) -> Peaks | None:
+    """For one dimension: the posterior's mode if `y` is seen, and the likelihood's own peak."""
+    if outlook.dimensions != 1:
+        return None
+    law = outlook.law(jnp.zeros(1))
 
     def peak(start: Array, own: Bool[Array, ""]) -> tuple[Array, Peak]:
-        side = None if value.side is None else jnp.where(own, 0, value.side)
-        inside = jnp.where(own, law.inside(value.y, 0.5), law.inside(value.y, 0.02))
-        sought = Value(inside if side is None else jnp.where(side == 0, inside, value.y), side)
-        precision, still = jnp.where(own, _WEAK, 1), frozen((outlook, sought))
-        z = quadrature.climbed(
-            lambda z: still[0].log_posterior(still[1], precision, z), start, precision
-        )
-        return z, quadrature.peak_near(
-            lambda z: outlook.log_posterior(sought, precision, z), z, precision
-        )
+        sought = Value(jnp.where(own, law.inside(y, 0.5), law.inside(y, 0.02)))
+        return _peak(outlook, sought, jnp.where(own, _WEAK, 1), start)
 
-    if k > 1:
-        mode = peak(origin, jnp.asarray(False))[1]
+    places, roots = scan(peak, jnp.zeros(1), jnp.array([False, True]))
+    return Peak(places[0], roots[0]), Peak(places[1], roots[1])
+
+
+def _rule(outlook: Outlook, value: Value, peaks: Peaks | None) -> tuple[Rule, Float[Array, " k"]]:
+    """With a point near the posterior's mass."""
+    origin = jnp.zeros(outlook.dimensions)
+    if not outlook.dimensions:
+        return quadrature.single_point(), origin
+    law = outlook.law(origin)
+    if peaks is None:
+        y = jnp.where(value.side is None or value.side == 0, law.inside(value.y, 0.02), value.y)
+        mode = _peak(outlook, Value(y, value.side), 1.0, origin)[1]
         return quadrature.hermite_rule(mode), frozen(mode.place)
-    both = scan(peak, origin, jnp.array([False, True]))
-    mode, own = (jax.tree.map(lambda field, i=i: field[i], both) for i in range(2))
-    here, ends = mode.place[0], []
-    peaked = (law.inside(value.y, 0.5) == value.y) & (value.side is None or value.side == 0)
-    near = jax.lax.rsqrt(
-        _REACH**-2 + (peaked & law.light_tailed) * (mode.root[0, 0] / _LIGHT_REACH) ** 2
-    )
-    for side in (-1, 1):
-        end = here + side * near
-        if not law.light_tailed:  # there may be more mass at the prediction, or at the value
-            end = side * (
-                jnp.maximum(jnp.maximum(side * here, 0), jnp.minimum(side * own.place[0], 40))
-                + _REACH
-            )
-        ends.append(end)
+    (mode, own), exact = peaks, jnp.asarray(value.side is None or value.side == 0)
+    here, peaked = mode.place[0], exact & law.light_tailed & (law.inside(value.y, 0.5) == value.y)
+    near = jax.lax.rsqrt(_REACH**-2 + (mode.root[0, 0] / _LIGHT_REACH) ** 2)
+
+    def end(side: int) -> Scalar:
+        furthest = jnp.maximum(side * here, 0)
+        if law.heavy_tailed:  # there may be more mass at the value itself
+            furthest = jnp.maximum(furthest, jnp.minimum(side * own.place[0], _FURTHEST))
+        return jnp.where(peaked, here + side * near, side * (furthest + _REACH))
+
+    # A censored value leaves the prediction as it is, up to a wall.
+    wall = own if law.heavy_tailed else mode
+    chosen = select(exact, (mode, own), (Peak(origin, jnp.eye(1)), wall))
     count = _CIRCULAR_NODES if isinstance(law, VonMises) else _NODES
-    return quadrature.two_peak_rule((mode, own), (ends[0], ends[1]), count), frozen(mode.place)
+    return quadrature.two_peak_rule(chosen, (end(-1), end(1)), count), frozen(chosen[0].place)
 
 
 def expected(outlook: Outlook) -> tuple[Measurement, Scalar]:
     """The law's mean made affine in the state, for one channel; and the variance of that mean."""
     k = outlook.dimensions
     rule = (
-        quadrature.hermite_rule(Peak(jnp.zeros(k), jnp.eye(k)))
-        if k
-        else _rule(outlook, Value(outlook.mean[0]))[0]
+        quadrature.hermite_rule(Peak(jnp.zeros(k), jnp.eye(k))) if k else quadrature.single_point()
     )
 
     def node(_: None, i: Array) -> tuple[None, tuple[Array, ...]]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from lleest.filtering.matching import Outlook, Value, expected, matched
+from lleest.filtering.matching import Outlook, Peaks, Value, expected, matched, peaks_for
 from lleest.filtering.update import update
 from lleest.methods.base import Method, Moments
 from lleest.methods.measurement import Measurement
@@ -29,12 +29,16 @@ class Sight(NamedTuple):
     time: Scalar
     inputs: Inputs
     values: Channels
-    sides: Channels | None  # of censoring
+    sides: dict[int, Scalar]  # for the channels that are ever censored
     scored: Bool[Array, ""]
     chance: Channels | None
 
     def value(self, j: int) -> Value:
-        return Value(self.values[j], None if self.sides is None else self.sides[j])
+        return Value(self.values[j], self.sides.get(j))
+
+    def all_sides(self) -> Float[Array, "*M r"]:
+        zeros = jnp.zeros(self.values.shape[:-1])
+        return jnp.stack([self.sides.get(j, zeros) for j in range(self.values.shape[-1])], -1)
 
 
 class Seen(NamedTuple):
@@ -61,18 +65,20 @@ def sights_of(system: System, series: Series, with_residuals: bool) -> Sight:
         chance = jnp.clip(
             (np.random.default_rng(0).random(values.shape) + earlier) % 1, 1e-7, 1 - 1e-7
         )
+    sides = {j: series.censored[:, j] for j in series.censored_channels}  # type: ignore[index]
     scored = jnp.asarray(series.scored_rows(system))
-    return Sight(series.clock, series.inputs, values, series.censored, scored, chance)
+    return Sight(series.clock, series.inputs, values, sides, scored, chance)
 
 
 def is_plain(system: System, sights: Sight) -> Bool[Array, "*M r"]:
     """Where a value is scored by its error and variance."""
     gaussian = system.gaussian_channels
-    return jnp.asarray(gaussian) if sights.sides is None else gaussian & (sights.sides == 0)
+    return gaussian & (sights.all_sides() == 0) if sights.sides else jnp.asarray(gaussian)
 
 
 def observe(method: Method, system: System, predicted: Moments, sight: Sight) -> Seen:
     gaussian, zeros = system.gaussian_channels, jnp.zeros(system.channels)
+    sides = sight.all_sides() if gaussian[list(sight.sides)].any() else None
     result = Seen(predicted, zeros, zeros + 1, None, None, first_cause())
     if gaussian.any():
         values = jnp.where(gaussian, sight.values, jnp.nan) if system.laws else sight.values
@@ -80,16 +86,16 @@ def observe(method: Method, system: System, predicted: Moments, sight: Sight) ->
         live, looked_at = gated(~jnp.all(jnp.isnan(values)), (system, predicted))
         measurement = method.measure(live, sight.time, sight.inputs, looked_at)
         found = update(
-            predicted, measurement, values, sight.scored, system.student_t is not None, sight.sides
+            predicted, measurement, values, sight.scored, system.student_t is not None, sides
         )
         result = Seen(found.moments, found.errors, found.variances, None, None, found.cause)
-    if not system.laws and sight.sides is None:
+    if not system.laws and sides is None:
         return result
     terms = residuals = zeros
-    if sight.sides is not None:
-        terms = log_normal_cdf(sight.sides * result.errors * jax.lax.rsqrt(result.variances))
+    if sides is not None:
+        terms = log_normal_cdf(sides * result.errors * jax.lax.rsqrt(result.variances))
         if sight.chance is not None:
-            residuals = sight.sides * _normal_score(terms + jnp.log(sight.chance))
+            residuals = sides * _normal_score(terms + jnp.log(sight.chance))
     for law in system.laws:
         moments, term, residual, cause = _through_law(system, law.place, result.moments, sight)
         terms, residuals = terms.at[law.place].set(term), residuals.at[law.place].set(residual)
@@ -107,9 +113,12 @@ def _through_law(
     def seen() -> tuple[Moments, Scalar, Scalar, Array]:
         live, moments, value = gated(present, (system, before, sight.value(j)))
         outlook = Outlook.of(live.sensor(j, sight.time, sight.inputs), moments, system.is_random)
-        after, term = matched(outlook, value)
+        peaks = peaks_for(outlook, value.y)
+        after, term = matched(outlook, value, peaks)
         residual = (
-            zero if sight.chance is None else _residual(outlook, value, term, sight.chance[j])
+            zero
+            if sight.chance is None
+            else _residual(outlook, value, peaks, term, sight.chance[j])
         )
         return (
             after,
@@ -121,7 +130,9 @@ def _through_law(
     return jax.lax.cond(present, seen, lambda: (before, zero, zero, first_cause()))
 
 
-def _residual(outlook: Outlook, value: Value, term: Scalar, chance: Scalar) -> Scalar:
+def _residual(
+    outlook: Outlook, value: Value, peaks: Peaks | None, term: Scalar, chance: Scalar
+) -> Scalar:
     """The normal score of a point drawn from the probabilities that the value stands for."""
     if not outlook.sensor.channel.has_tails:
         return jnp.full((), jnp.nan)
@@ -130,7 +141,7 @@ def _residual(outlook: Outlook, value: Value, term: Scalar, chance: Scalar) -> S
         y -= 2 * np.pi * jnp.round((y - law.centre) / (2 * np.pi))
 
     def tail(_: None, side: Scalar) -> tuple[None, Scalar]:
-        return None, matched(outlook, Value(y, side)).log_evidence
+        return None, matched(outlook, Value(y, side), peaks).log_evidence
 
     below, above = scan(tail, None, jnp.array([1.0, -1.0]))
     if law.support.whole:

@@ -1,5 +1,6 @@
 """What a pass of the filter finds along the rows."""
 
+import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,6 +24,14 @@ class Record(NamedTuple):
     accepted_steps: Int[Array, " M"]
     failed_steps: Int[Array, " M"]
     smoothed: Moments | None = None
+
+
+class Wanted(enum.IntEnum):
+    """Each holds those before it. What is not wanted is not compiled."""
+
+    LIKELIHOOD = 0
+    RECORD = 1
+    RESIDUALS = 2  # of the values that have no Gaussian error
 
 
 Smoother = Callable[[Record], Moments]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from lleest.filtering.laplace.evidence import integrate_path
-from lleest.filtering.passes import Innovations, Smoother
+from lleest.filtering.passes import Innovations, Smoother, Wanted
 from lleest.filtering.scan import filter_moments
 from lleest.methods.base import Method
 from lleest.methods.laplace import Laplace
@@ -15,15 +15,15 @@ def run_filter(
     system: System,
     series: Series,
     method: Method,
-    record: bool = False,
+    wanted: Wanted = Wanted.LIKELIHOOD,
     guide: System | None = None,
     smoother: Smoother | None = None,
 ) -> tuple[Innovations, Any]:
-    """The innovations and, with `record`, a `Record` of every row, which a `smoother` adds to.
+    """The innovations and, if `wanted`, a `Record` of every row, which a `smoother` adds to.
 
     An adaptive method chooses its steps on the `guide`: by default the system itself.
     """
     # The path of a linear Gaussian model is Gaussian, and the filter integrates it exactly.
     if isinstance(method, Laplace) and not (system.affine and series.censored is None):
-        return integrate_path(system, series, method, record)
-    return filter_moments(system, series, method, record, guide, smoother)
+        return integrate_path(system, series, method, wanted)
+    return filter_moments(system, series, method, wanted, guide, smoother)

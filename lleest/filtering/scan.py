@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from lleest.filtering.crossing import cross
 from lleest.filtering.observing import Sight, is_plain, observations, observe, sights_of
-from lleest.filtering.passes import Innovations, Pass, Record, Smoother, first_failure
+from lleest.filtering.passes import Innovations, Pass, Record, Smoother, Wanted, first_failure
 from lleest.filtering.vague import noting_lost_digits, with_vague_start
 from lleest.methods.base import Method, Moments, Pilot
 from lleest.methods.gaps import Gap, laid_out
@@ -79,13 +79,13 @@ def filter_moments(
     system: System,
     series: Series,
     method: Method,
-    record: bool = False,
-    guide: System | None = None,
-    smoother: Smoother | None = None,
+    wanted: Wanted,
+    guide: System | None,
+    smoother: Smoother | None,
 ) -> tuple[Innovations, Any]:
     guide = frozen((guide or system).with_params(series.own_params))
     system, gaps = laid_out(system, series)
-    sights = sights_of(system, series, record)
+    sights = sights_of(system, series, wanted >= Wanted.RESIDUALS)
     values, rows = sights.values, (gaps, sights)
     start, initial_cause = initial_moments(system, series)
     watched = system.states > 1 and series.may_be_vague
@@ -93,7 +93,9 @@ def filter_moments(
     share = series.prior_share if watched and gaussian else 1
     pilot = _first_pilot(guide, series, share) if method.adaptive else None
     even = series.even and not has_pieces(system, gaps)
-    passing = _Filter(system, _for_gaps(method, system, gaps) if even else method, record)
+    passing = _Filter(
+        system, _for_gaps(method, system, gaps) if even else method, wanted >= Wanted.RECORD
+    )
 
     run = partial(passing.run, rows, pilot=pilot)
     if share < 1:

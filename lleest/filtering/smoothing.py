@@ -15,7 +15,7 @@ from lleest.filtering.crossing import depart, travel
 from lleest.filtering.extension import check_shared_times, with_rows
 from lleest.filtering.likelihood import each_series, for_each_member, series_filter
 from lleest.filtering.observing import observations
-from lleest.filtering.passes import Record
+from lleest.filtering.passes import Record, Wanted
 from lleest.filtering.running import run_filter
 from lleest.methods.base import Method, Moments
 from lleest.methods.exact import Exact
@@ -157,7 +157,7 @@ def _series_filtered_signal(system: System, series: Series, method: Method) -> A
 def _series_smooth(system: System, series: Series, method: Method) -> SmoothResult:
     system, gaps = laid_out(system, series)
     smoother = partial(_backward_pass, system, gaps, method)
-    innovations, record = run_filter(system, series, method, record=True, smoother=smoother)
+    innovations, record = run_filter(system, series, method, Wanted.RECORD, smoother=smoother)
     parts = *record.smoothed, *_signal(system, series, method, record.smoothed)
     known = innovations.status.ok & (
         gaps.row >= (series.first_values() if system.conditioned else 0)

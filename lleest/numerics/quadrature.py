@@ -91,6 +91,11 @@ def peak_near(log_density: LogDensity, z: Vector, floor: Scalar | float) -> Peak
     return Peak(jnp.where(usable, place, z), jnp.where(usable, root, jnp.eye(len(z))))
 
 
+def single_point() -> Rule:
+    """For no dimensions."""
+    return Rule(1, lambda i: (jnp.zeros(0), jnp.zeros(())))
+
+
 def hermite_rule(peak: Peak) -> Rule:
     """The product of Gauss-Hermite rules, about a peak."""
     k = len(peak.place)

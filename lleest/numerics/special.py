@@ -117,6 +117,18 @@ def log_incomplete_beta(a: Real, b: Real, x: Real, rest: Real, lower: Flag) -> R
     return jnp.where(empty, jnp.where(wanted, -jnp.inf, 0), value)
 
 
+def scaled_bessel(kappa: Real) -> Real:
+    """exp(-kappa) I0(kappa): by its power series, or from 16 on by its asymptotic one."""
+    small = kappa < 16
+    low, high = jnp.where(small, kappa, 0), jnp.where(small, 16, kappa)
+    square, inverse, series, tail = low * low / 4, 1 / (8 * high), 1.0, 1.0
+    for k in range(30, 0, -1):
+        series = 1 + series * square / k**2  # type: ignore[assignment]
+    for k in range(18, 0, -1):
+        tail = 1 + tail * inverse * ((2 * k - 1) ** 2 / k)  # type: ignore[assignment]
+    return jnp.where(small, series * jnp.exp(-low), tail * jax.lax.rsqrt(2 * np.pi * high))
+
+
 def cosine_integral(kappa: Real, angle: Real) -> Real:
     """Of exp(kappa (cos - 1)), from 0 to an angle of at most π either way."""
     nodes, weights = np.polynomial.legendre.leggauss(_ANGLES)

@@ -57,6 +57,8 @@ class Sensor(NamedTuple):
 
 
 class _Foreign(Law):
+    heavy_tailed = True
+
     def __init__(self, sensor: Sensor, x: Array) -> None:
         self._sensor, self._x, self.arguments = sensor, x, ()
         vars(self)["support"] = COUNT if sensor.channel.whole else REAL

@@ -41,6 +41,8 @@ class Law(abc.ABC):
     support: ClassVar[Support] = REAL
     # The likelihood falls off at least exponentially on both sides of a value inside the support.
     light_tailed: ClassVar[bool] = False
+    # A value far from the prediction may leave a posterior with two peaks.
+    heavy_tailed: ClassVar[bool] = False
 
     def __init__(self, *arguments: Any) -> None:
         self.arguments = tuple(jnp.asarray(x, float) for x in arguments)
@@ -151,6 +153,8 @@ class Gamma(Law):
 
 
 class StudentT(Law):
+    heavy_tailed = True
+
     def __init__(self, df: Any, mean: Any, scale: Any) -> None:
         super().__init__(df, mean, scale)
 
@@ -181,15 +185,15 @@ class StudentT(Law):
 class VonMises(Law):
     """For an angle in radians. It has no tails to censor; those here lie within π of `centre`."""
 
+    heavy_tailed = True
+
     def __init__(self, mean: Any, kappa: Any) -> None:
         super().__init__(mean, kappa)
         self.centre = self.arguments[0]
 
     def _half_total(self) -> Real:
         kappa = self.arguments[1]
-        return special.cosine_integral(kappa, jnp.asarray(np.pi)) * jnp.where(
-            kappa >= 0, 1, jnp.nan
-        )
+        return np.pi * special.scaled_bessel(kappa) * jnp.where(kappa >= 0, 1, jnp.nan)
 
     def log_prob(self, y: Real) -> Real:
         mean, kappa = self.arguments

@@ -54,6 +54,7 @@ class Series:
     doses: Doses | None = None
     censored: Float[AnyArray, "*n M r"] | None = None
     added: Bool[AnyArray, "*n M"] | None = None
+    censored_channels: tuple[int, ...] = static_field(())
     even: bool = static_field(False)
     may_be_vague: bool = static_field(False)
     prior_share: float = static_field(1.0)
@@ -159,7 +160,7 @@ def typical_gaps_in(gaps: Float[Array, " M"], typical: Float[Array, "1"]) -> Flo
 def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
     check_model(model)
     if isinstance(data, Data):
-        return _from_data(model, data)
+        return _noting_censoring(_from_data(model, data))
     members = []
     for i in range(count_series(data)):
         with at(f"data[{i}]"):
@@ -179,7 +180,16 @@ def to_series(model: Model, data: Data | Sequence[Data]) -> Series:
         members = [dataclasses.replace(m, doses=d) for m, d in zip(members, doses, strict=True)]
     rows = max(len(member.times) for member in members)
     xp: Any = jnp if has_tracer(members) else np
-    return jax.tree.map(lambda *leaves: xp.stack(leaves), *(_padded(m, rows, xp) for m in members))
+    padded = (_padded(member, rows, xp) for member in members)
+    return _noting_censoring(jax.tree.map(lambda *leaves: xp.stack(leaves), *padded))
+
+
+def _noting_censoring(series: Series) -> Series:
+    if series.censored is None:
+        return series
+    traced, sides = has_tracer(series.censored), series.censored.reshape(-1, series.channels)
+    channels = range(series.channels) if traced else np.flatnonzero(sides.any(0)).tolist()
+    return dataclasses.replace(series, censored_channels=tuple(channels))
 
 
 def with_own_values(series: Series, values: PyTree, flags: Sequence[bool]) -> Series:

@@ -8,7 +8,11 @@ from lleest import laws
 
 # name: (lleest's law of x, SciPy's, some values)
 CASES = {
-    "Poisson": (lambda x: laws.Poisson(jnp.exp(x)), lambda x: stats.poisson(np.exp(x)), [0, 1, 7, 10_000]),
+    "Poisson": (
+        lambda x: laws.Poisson(jnp.exp(x)),
+        lambda x: stats.poisson(np.exp(x)),
+        [0, 1, 7, 10_000],
+    ),
     "NegativeBinomial": (
         lambda x: laws.NegativeBinomial(jnp.exp(x), 2.5),
         lambda x: stats.nbinom(2.5, 2.5 / (2.5 + np.exp(x))),
@@ -56,14 +60,22 @@ def posterior(log_density, mean, sd, reach=14):
     """The log-evidence, mean and variance, on a fine grid."""
     x = np.linspace(mean - reach * sd, mean + reach * sd, 400_001)
     with np.errstate(all="ignore"):
-        logs = np.nan_to_num(log_density(x), nan=-np.inf, neginf=-np.inf) + stats.norm.logpdf(x, mean, sd)
+        logs = np.nan_to_num(log_density(x), nan=-np.inf, neginf=-np.inf) + stats.norm.logpdf(
+            x, mean, sd
+        )
     weights = special.softmax(logs)
-    return special.logsumexp(logs) + np.log(x[1] - x[0]), weights @ x, weights @ (x - weights @ x) ** 2
+    return (
+        special.logsumexp(logs) + np.log(x[1] - x[0]),
+        weights @ x,
+        weights @ (x - weights @ x) ** 2,
+    )
 
 
 def grid_filter(log_densities, decay, level, variance, x):
     """The exact log-likelihood of a stationary AR(1) state."""
-    kernel = stats.norm.pdf(x[:, None], level + decay * (x - level), np.sqrt(variance * (1 - decay**2)))
+    kernel = stats.norm.pdf(
+        x[:, None], level + decay * (x - level), np.sqrt(variance * (1 - decay**2))
+    )
     density, total = stats.norm.pdf(x, level, variance**0.5), 0
     for log_density in log_densities:
         mass = density * np.exp(log_density) * (x[1] - x[0])

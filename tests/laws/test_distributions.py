@@ -32,7 +32,9 @@ PAIRS = {
 def compiled(name):
     def logs(arguments, y):
         law = getattr(laws, name)(*arguments)
-        return jnp.stack([law.log_prob(y), *(law.log_tail(y, jnp.asarray(x)) for x in (True, False))])
+        return jnp.stack(
+            [law.log_prob(y), *(law.log_tail(y, jnp.asarray(x)) for x in (True, False))]
+        )
 
     return jax.jit(logs), jax.jit(jax.jacfwd(logs))
 
@@ -44,7 +46,10 @@ def test_densities_tails_and_moments(name, data, share):
     theirs = PAIRS[name][1](*arguments)
     y = float(theirs.ppf(share))
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        found, wanted = compiled(name)[0](arguments, y), [log_likelihood(theirs, y, side) for side in (0, 1, -1)]
+        found, wanted = (
+            compiled(name)[0](arguments, y),
+            [log_likelihood(theirs, y, side) for side in (0, 1, -1)],
+        )
         moments = getattr(laws, name)(*arguments).moments()
     np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-9)
     if np.isfinite(theirs.var()):
@@ -54,9 +59,15 @@ def test_densities_tails_and_moments(name, data, share):
 @pytest.mark.parametrize("kappa", [0.0, 0.3, 8.0, 60.0, 1e5])
 def test_angles(kappa, x64):
     y, law = np.array([-2.5, 0.49, 0.5, 1.0, 3.0]), laws.VonMises(0.5, kappa)
-    np.testing.assert_allclose(law.log_prob(y), kappa * (np.cos(y - 0.5) - 1) - np.log(2 * np.pi * special.i0e(kappa)), 1e-9)
+    np.testing.assert_allclose(
+        law.log_prob(y),
+        kappa * (np.cos(y - 0.5) - 1) - np.log(2 * np.pi * special.i0e(kappa)),
+        1e-9,
+    )
     if 0 < kappa < 50:  # beyond that SciPy approximates
-        np.testing.assert_allclose(np.exp(law.log_tail(y, True)), stats.vonmises.cdf(y, kappa, 0.5), atol=1e-9)
+        np.testing.assert_allclose(
+            np.exp(law.log_tail(y, True)), stats.vonmises.cdf(y, kappa, 0.5), atol=1e-9
+        )
 
 
 @pytest.mark.parametrize(
@@ -65,7 +76,13 @@ def test_angles(kappa, x64):
         ("Normal", (0.0, 1.0), -1e4, 1, special.log_ndtr(-1e4)),
         ("Normal", (0.0, 1.0), 40.0, 2, special.log_ndtr(-40)),
         ("Poisson", (5000.0,), 3.0, 1, special.logsumexp(stats.poisson.logpmf([0, 1, 2], 5000))),
-        ("Poisson", (1e-3,), 200.0, 2, special.logsumexp(stats.poisson.logpmf(np.arange(201, 220), 1e-3))),
+        (
+            "Poisson",
+            (1e-3,),
+            200.0,
+            2,
+            special.logsumexp(stats.poisson.logpmf(np.arange(201, 220), 1e-3)),
+        ),
         ("Gamma", (2.0, 1.0), 3000.0, 2, np.log(3001) - 3000),
         ("StudentT", (2.0, 0.0, 1.0), -1e9, 1, np.log(0.5e-18)),
         ("StudentT", (2.0, 0.0, 1.0), 0.0, 1, np.log(0.5)),
@@ -75,16 +92,28 @@ def test_angles(kappa, x64):
 )
 def test_tails_and_their_gradients_beyond_underflow(name, arguments, y, side, wanted, x64):
     logs, slopes = compiled(name)
-    assert logs(arguments, y)[side] == pytest.approx(wanted, rel=1e-9)
+    assert float(logs(arguments, y)[side]) == pytest.approx(wanted, rel=1e-9)
     for i, x in enumerate(arguments):
         step = 1e-5 * (abs(x) or max(abs(y), 1))
-        ends = [logs((*arguments[:i], x + s, *arguments[i + 1 :]), y)[side] for s in (step, -step)]
-        assert slopes(arguments, y)[i][side] == pytest.approx((ends[0] - ends[1]) / (2 * step), rel=1e-5, abs=1e-8)
+        ends = [
+            float(logs((*arguments[:i], x + s, *arguments[i + 1 :]), y)[side])
+            for s in (step, -step)
+        ]
+        assert slopes(arguments, y)[i][side] == pytest.approx(
+            (ends[0] - ends[1]) / (2 * step), rel=1e-5, abs=1e-8
+        )
 
 
 def test_simulation_draws_from_every_law():
-    model = Model(lambda t, x, p: 0 * x, observation=lambda t, x, p: [f(x[0]) for f, *_ in CASES.values()], initial_mean=[0.7])
-    drawn, rng = lleest.simulate(model, np.arange(3000.0), {}, key=3).values, np.random.default_rng(0)
+    model = Model(
+        lambda t, x, p: 0 * x,
+        observation=lambda t, x, p: [f(x[0]) for f, *_ in CASES.values()],
+        initial_mean=[0.7],
+    )
+    drawn, rng = (
+        lleest.simulate(model, np.arange(3000.0), {}, key=3).values,
+        np.random.default_rng(0),
+    )
     for (name, (_, theirs, _)), y in zip(CASES.items(), drawn.T, strict=True):
         law = theirs(0.7)
         shares = law.cdf(y) - (rng.random(3000) * law.pmf(y) if hasattr(law, "pmf") else 0)

@@ -26,7 +26,17 @@ def disguised(model, **changes):
     def observation(*arguments):
         return [*map(Gaussian, model.observe(*arguments), jnp.sqrt(model.noise_cov(*arguments)))]
 
-    kept = "drift diffusion initial_mean initial_cov inputs states jump initial_time burn_in".split()  # noqa: SIM905
+    kept = [
+        "drift",
+        "diffusion",
+        "initial_mean",
+        "initial_cov",
+        "inputs",
+        "states",
+        "jump",
+        "initial_time",
+        "burn_in",
+    ]
     return Model(**{name: getattr(model, name) for name in kept} | changes, observation=observation)
 
 
@@ -47,14 +57,22 @@ def test_heuns_steps_converge_to_it_through_the_same_events():
     model = events.MODEL
     curved = disguised(model, drift=lambda t, x, p, u: model.drift(t, x, p, u) + 1e-300 * x**2)
     wanted = events.moments(events.PARAMS, events.DATA)[0]
-    errors = [lleest.loglik(curved, events.DATA, events.PARAMS, method=Laplace(n, per="typical gap")) - wanted for n in (4, 16)]
+    errors = [
+        lleest.loglik(curved, events.DATA, events.PARAMS, method=Laplace(n, per="typical gap"))
+        - wanted
+        for n in (4, 16)
+    ]
     assert abs(errors[1]) < min(abs(errors[0]) / 3, 0.02 * abs(wanted))
 
 
 def test_burn_in_conditions_on_the_first_rows():
-    model = Model.from_equations("dx = -x*dt + dw\ny ~ Normal(x, 0.4)", initial={"x": {"mean": 0, "sd": 100}}, burn_in=2)
+    model = Model.from_equations(
+        "dx = -x*dt + dw\ny ~ Normal(x, 0.4)", initial={"x": {"mean": 0, "sd": 100}}, burn_in=2
+    )
     data = Data(np.arange(6.0), np.sin(np.arange(6)))
-    assert lleest.loglik(disguised(model), data, {}, method=Laplace()) == pytest.approx(lleest.loglik(model, data, {}))
+    assert lleest.loglik(disguised(model), data, {}, method=Laplace()) == pytest.approx(
+        lleest.loglik(model, data, {})
+    )
 
 
 PENDULUM = Model.from_equations(
@@ -80,15 +98,32 @@ def test_a_nonlinear_path_against_its_dense_hessian(x64):
 
     def cost(w):
         y = SWINGS.values[:, 0]
-        return w @ w / 2 - jax.scipy.stats.poisson.logpmf(y[y >= 0], jnp.exp(1 + path(w)[y >= 0, 0])).sum()
+        return (
+            w @ w / 2
+            - jax.scipy.stats.poisson.logpmf(y[y >= 0], jnp.exp(1 + path(w)[y >= 0, 0])).sum()
+        )
 
     hessian = jax.jit(jax.hessian(cost))
-    mode = optimize.minimize(jax.jit(jax.value_and_grad(cost)), np.zeros(12), jac=True, hess=hessian, method="trust-exact", tol=1e-12).x
-    wanted = -cost(mode) - np.linalg.slogdet(hessian(mode))[1] / 2
-    assert lleest.loglik(PENDULUM, SWINGS, PARAMS, method=Laplace(2)) == pytest.approx(wanted, abs=1e-7)
-    smoothed, slopes = lleest.smooth(PENDULUM, SWINGS, PARAMS, method=Laplace(2)), jax.jacfwd(path)(mode)
+    mode = optimize.minimize(
+        jax.jit(jax.value_and_grad(cost)),
+        np.zeros(12),
+        jac=True,
+        hess=hessian,
+        method="trust-exact",
+        tol=1e-12,
+    ).x
+    wanted = -float(cost(mode)) - np.linalg.slogdet(hessian(mode))[1] / 2
+    assert lleest.loglik(PENDULUM, SWINGS, PARAMS, method=Laplace(2)) == pytest.approx(
+        wanted, abs=1e-7
+    )
+    smoothed, slopes = (
+        lleest.smooth(PENDULUM, SWINGS, PARAMS, method=Laplace(2)),
+        jax.jacfwd(path)(mode),
+    )
     np.testing.assert_allclose(smoothed.smoothed_mean, path(mode), atol=1e-6)
-    np.testing.assert_allclose(smoothed.smoothed_cov, slopes @ np.linalg.inv(hessian(mode)) @ slopes.mT, atol=1e-6)
+    np.testing.assert_allclose(
+        smoothed.smoothed_cov, slopes @ np.linalg.inv(hessian(mode)) @ slopes.mT, atol=1e-6
+    )
 
 
 def test_gradients_are_those_of_the_value(x64):
@@ -105,9 +140,15 @@ def test_second_derivatives_the_jax_path_and_cuda(x64, without_native):
     def value(k):
         return lleest.loglik(COUNTS, SWINGS, {"k": k}, method=Laplace())
 
-    native, second = value(0.5), np.dot([1, -2, 1], [value(0.5 + h) for h in (-1e-4, 0, 1e-4)]) / 1e-8
+    native, second = (
+        value(0.5),
+        np.dot([1, -2, 1], [value(0.5 + h) for h in (-1e-4, 0, 1e-4)]) / 1e-8,
+    )
     assert jax.hessian(value)(0.5) == pytest.approx(second, rel=1e-5)
-    assert "stablehlo.while" in jax.jit(jax.grad(value)).trace(0.5).lower(lowering_platforms=("cuda",)).as_text()
+    assert (
+        "stablehlo.while"
+        in jax.jit(jax.grad(value)).trace(0.5).lower(lowering_platforms=("cuda",)).as_text()
+    )
     with without_native():
         assert value(0.5) == pytest.approx(native, rel=1e-10)
 
@@ -117,21 +158,33 @@ def test_second_derivatives_the_jax_path_and_cuda(x64, without_native):
     [
         ("dx = 0.1*x*dt + 0.5*x*dw", stats.lognorm(0.5, scale=np.exp(0.1 - 0.125)), 0.005),
         # Its scale is s² (1 - exp(-k)) / 4k, and it has 4 k level / s² degrees of freedom.
-        ("dx = (1 - x)*dt + 0.3*sqrt(x)*dw", stats.ncx2(4 / 0.09, 4 / 0.09 / np.expm1(1), scale=0.09 * -np.expm1(-1) / 4), 0.02),
+        (
+            "dx = (1 - x)*dt + 0.3*sqrt(x)*dw",
+            stats.ncx2(4 / 0.09, 4 / 0.09 / np.expm1(1), scale=0.09 * -np.expm1(-1) / 4),
+            0.02,
+        ),
     ],
     ids=["geometric", "square root"],
 )
 def test_noise_that_depends_on_the_state_gives_the_known_density(text, density, tolerance):
-    model, ends = Model.from_equations(f"{text}\ny ~ Normal(x, 1e-3)", initial={"x": 1}), density.ppf([0.001, 0.1, 0.5, 0.999])
+    model, ends = (
+        Model.from_equations(f"{text}\ny ~ Normal(x, 1e-3)", initial={"x": 1}),
+        density.ppf([0.001, 0.1, 0.5, 0.999]),
+    )
     data = Data([0, 1], np.column_stack([np.full(4, np.nan), ends])[..., None])
-    np.testing.assert_allclose(lleest.loglik(model, data, {}, method=Laplace(256)), density.logpdf(ends), atol=tolerance)
+    np.testing.assert_allclose(
+        lleest.loglik(model, data, {}, method=Laplace(256)), density.logpdf(ends), atol=tolerance
+    )
 
 
 def test_a_vague_start_warns_and_laplace_gets_it_right():
     text = "dx/dt = exp(r)*(10 - x)\ndr = 0.02*dw\ny ~ Normal(x, n)"
     known = Model.from_equations(text, initial={"x": 0, "r": -1.5})
     vague = Model.from_equations(text, initial={"x": 0, "r": {"mean": 0.5, "sd": 5}})
-    data, start = lleest.simulate(known, np.arange(15.0), {"n": 0.1}, key=0), {"n": Param(0.3, lower=0)}
+    data, start = (
+        lleest.simulate(known, np.arange(15.0), {"n": 0.1}, key=0),
+        {"n": Param(0.3, lower=0)},
+    )
     with pytest.warns(lleest.FitWarning, match=r"Laplace\(\)"):
         lleest.fit(vague, data, start)
     with pytest.warns(RuntimeWarning, match=r"Laplace\(\)"):

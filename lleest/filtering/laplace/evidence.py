@@ -12,7 +12,7 @@ from lleest.filtering.laplace import approximation
 from lleest.filtering.laplace.chain import AffineChain, Chain, HeunChain
 from lleest.filtering.laplace.newton import Mode, Path, Plan, followed, idle_mode, planned, searched
 from lleest.filtering.observing import Sight, observe, sights_of
-from lleest.filtering.passes import Innovations, first_failure
+from lleest.filtering.passes import Innovations, Wanted, first_failure
 from lleest.filtering.scan import innovations_of
 from lleest.methods.base import Moments
 from lleest.methods.gaps import Gap, laid_out
@@ -38,11 +38,11 @@ class _Integral(NamedTuple):
 
 
 def integrate_path(
-    system: System, series: Series, method: Laplace, record: bool
+    system: System, series: Series, method: Laplace, wanted: Wanted
 ) -> tuple[Innovations, Any]:
     system, gaps = laid_out(system, series)
     sights, (start, initial_cause) = (
-        sights_of(system, series, record),
+        sights_of(system, series, wanted >= Wanted.RESIDUALS),
         initial_moments(system, series),
     )
     kind = AffineChain if system.affine_dynamics else HeunChain
@@ -60,7 +60,7 @@ def integrate_path(
     status = first_failure(series, initial_cause, causes)
     chain = kind(method, system, gaps, sights, start)
     rows = approximation.filtered(chain, whole.path)
-    if record:
+    if wanted >= Wanted.RECORD:
         found = approximation.recorded(chain, whole.path, whole.plan, rows)
         return innovations_of(system, sights, found, status)._replace(total=loglik), found.record
     none = jnp.zeros((len(causes), 0))
