@@ -20,7 +20,7 @@ from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Plan, estimate, representative
 from lleest.estimation.starts import starting_points
 from lleest.inference.approximation import monte_carlo_error
-from lleest.inference.cautions import UNKNOWN_STEP_ERROR, WARNED_OF, cautions_at
+from lleest.inference.cautions import UNKNOWN_STEP_ERROR, WARNED_OF, Caution, cautions_at
 from lleest.inference.covariance import KINDS, covariance_of
 from lleest.inference.findings import Findings
 from lleest.inference.profiles import Profile
@@ -75,7 +75,7 @@ def fit(
     result = _fit(model, data, params, settings, pooled=True)
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
-    elif result.unidentified or np.any(result._findings.cautions & WARNED_OF):
+    elif result.unidentified or Caution(int(result._findings.cautions or 0)) & WARNED_OF:
         warnings.warn(" ".join(result.notes), FitWarning, stacklevel=2)
     return result
 
@@ -175,7 +175,7 @@ def _fit(
         found = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
         engine, problem = representative(objective, plan).engine(), problem.pinned()
         if isinstance(method, SteppedMethod) and method.automatic:
-            method = method.with_steps(found.steps[0] if pooled else found.steps)
+            method = method.with_steps(take(found.steps, 0) if pooled else found.steps)
         final = objective.using(method)
         cautions = cautions_at(
             final.anchored(found.theta) if method.adaptive else final, found.theta

@@ -49,7 +49,7 @@ class LawsAtRows:
         return cls(system, series.own_params, *columns) if system.laws else None
 
     def band(self, gaussian: Band, state: Moments, level: float, noisy: bool = True) -> Band:
-        """`gaussian`, with the channels that have laws replaced. Without noise, it is of their means."""
+        """`gaussian`, with the laws' own ends in their channels: of values, or else of means."""
         if noisy and (lacking := [law.place for law in self.system.laws if not law.has_tails]):
             raise ValueError(f"the law of channel {lacking[0]} has no cdf, and so no interval")
         shape = np.shape(state.mean)[:-1]
@@ -61,7 +61,7 @@ class LawsAtRows:
         own = {i: lanes(np.asarray(x)[..., None, :], 1) for i, x in self.own_params.items()}
         rows = (
             *jax.tree.map(lanes, (self.times, self.inputs)),
-            Moments(lanes(state.mean, 1), lanes(state.cov, 2)),
+            jax.tree.map(lanes, state, Moments(1, 2)),  # type: ignore[arg-type]
         )
         with in_float64():
             function, setting = (

@@ -111,12 +111,9 @@ def forecast(
     index = (slice(None),) * data.is_batch + (rows,)
     moments = result.predicted_mean, result.predicted_cov
     parts = (*moments, result.predicted_observations, result.innovation_cov)
-    return Forecast(
-        times,
-        *(np.asarray(part)[index] for part in parts),
-        status=result.status,
-        _laws=LawsAtRows.of(model, extended, params, rows),
-    )  # type: ignore[misc,arg-type]
+    chosen: list[Any] = [np.asarray(part)[index] for part in parts]
+    laws = LawsAtRows.of(model, extended, params, rows)
+    return Forecast(times, *chosen, result.status, laws)  # type: ignore[call-arg]
 
 
 def _feeds_the_jump(model: Model, data: Data, params: PyTree, future: Data) -> bool:

@@ -35,7 +35,7 @@ Peaks = tuple[Peak, Peak]
 
 
 class Value(NamedTuple):
-    """`side` is 1 if the truth lies below `y`, -1 if above, 0 if at it, and None if it always is."""
+    """`side` is 1 if the truth lies below `y`, -1 if above, and 0 or None if at it."""
 
     y: Scalar
     side: Scalar | None = None
@@ -141,9 +141,9 @@ def matched(outlook: Outlook, value: Value, peaks: Peaks | None = None) -> Match
         ), None
 
     n, lowest = k + located, jnp.full((), -jnp.finfo(centre.dtype).max / 4)
-    start = lowest, jnp.zeros(()), jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros(())
+    start: tuple[Array, ...] = lowest, jnp.zeros(()), jnp.zeros(n), jnp.zeros((n, n)), jnp.zeros(())
     top, total, first, second, bend = jax.lax.scan(
-        add, start, jnp.arange(rule.count, dtype="int32")
+        add, start, jnp.arange(rule.size, dtype="int32")
     )[0]
     shift, directions = first / total, outlook.directions
     spread = second / total - jnp.outer(shift, shift)
@@ -229,7 +229,7 @@ def expected(outlook: Outlook) -> tuple[Measurement, Scalar]:
         return None, (weight, *(jnp.where(weight > 0, x, 0) for x in (mean, variance, noise, gain)))
 
     weights, means, variances, noises, gains = scan(
-        node, None, jnp.arange(rule.count, dtype="int32")
+        node, None, jnp.arange(rule.size, dtype="int32")
     )
     weights /= weights.sum()
     mean, gain = weights @ means, weights @ jnp.nan_to_num(gains)

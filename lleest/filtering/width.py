@@ -19,9 +19,9 @@ from lleest.statement.series import Series
 from lleest.statement.system import System
 
 TOO_WIDE = (
-    "The initial state is so uncertain that the model bends within its range, so linearising at its "
-    "mean is unsound and the result may be far off. Use method=Laplace(), narrow it, or make it "
-    "parameters."
+    "The initial state is so uncertain that the model bends within its range, so linearising at "
+    "its mean is unsound and the result may be far off. Use method=Laplace(), narrow it, or make "
+    "it parameters."
 )
 
 

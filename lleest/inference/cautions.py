@@ -30,8 +30,8 @@ WARNED_OF = Caution.SWITCH_UNFOUND | Caution.START_TOO_WIDE | Caution.LOST_TRACK
 SENTENCES = HIDDEN_SWITCHES | {
     Caution.START_TOO_WIDE: TOO_WIDE,
     Caution.LOST_TRACK: (
-        "With student_t the filter lost track: it passed over a run of large errors of one sign, as "
-        "after a shift of level. Use the law StudentT(df, mean, scale) instead, which recovers."
+        "With student_t the filter lost track: it passed over a run of large errors of one sign, "
+        "as after a shift of level. Use the law StudentT(df, mean, scale) instead, which recovers."
     ),
 }
 

@@ -70,7 +70,7 @@ class Reading:
         return reading
 
     def for_dosing_table(self, frame: pd.DataFrame, places: dict[str, int]) -> "Reading":
-        """With NONMEM's TIME, ID, DV and CENS for what is not stated. `places` is by name in capitals."""
+        """With TIME, ID, DV and CENS for what is not stated. `places` is by name in capitals."""
         if self.dosing.states and self.values != [] and "AMT" not in places:
             raise ValueError("the model takes doses, but there is no column 'AMT'")
         reading = dataclasses.replace(self, repeated=self.repeated or "keep")

@@ -47,7 +47,8 @@ def absolute(matrix: Matrix) -> Matrix:
     if len(matrix) == 1:
         return abs(matrix)
     size = jnp.sqrt(jnp.maximum(abs(diagonal(matrix)), 1e-6 * abs(matrix).max(0)))
-    scale = jnp.outer(*[jnp.where(size > 0, size, 1)] * 2)
+    size = jnp.where(size > 0, size, 1)
+    scale = jnp.outer(size, size)
     values, vectors = symmetric_eigen(matrix / scale)
     return symmetrized(vectors * abs(values) @ vectors.T * scale)
 

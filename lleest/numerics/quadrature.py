@@ -1,4 +1,4 @@
-"""Rules for a standard normal variable times a likelihood, placed where that product has its mass."""
+"""Rules for a standard normal variable times a likelihood, placed where the mass is."""
 
 import itertools
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _MAX_TRIALS = 120
 class Rule(NamedTuple):
     """For integrals over z itself. `node(i)` gives a point and the logarithm of its weight."""
 
-    count: int
+    size: int
     node: Callable[[Array], tuple[Vector, Scalar]]
 
 
@@ -75,9 +75,8 @@ def climbed(log_density: LogDensity, start: Vector, floor: Scalar | float) -> Ve
         return (carry[3] > jnp.finfo(start.dtype).eps ** 0.5) & (carry[4] < _MAX_TRIALS)
 
     infinity = jnp.full((), jnp.inf, float)
-    return jax.lax.while_loop(
-        unfinished, turn, (start, -infinity, 0 * start, infinity, jnp.int32(0))
-    )[0]
+    first: tuple[Array, ...] = start, -infinity, 0 * start, infinity, jnp.int32(0)
+    return jax.lax.while_loop(unfinished, turn, first)[0]
 
 
 def peak_near(log_density: LogDensity, z: Vector, floor: Scalar | float) -> Peak:

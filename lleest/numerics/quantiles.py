@@ -49,5 +49,10 @@ def quantile(
         return (high - low > precision) & (low < y) & (y < high) & (trials < _MAX_TRIALS)
 
     infinity = jnp.full_like(guess, jnp.inf)
-    start = -infinity, infinity, jnp.maximum(step, 1) if whole else step, jnp.int32(0)
+    start: tuple[Array, ...] = (
+        -infinity,
+        infinity,
+        jnp.maximum(step, 1) if whole else step,
+        jnp.int32(0),
+    )
     return jax.lax.while_loop(unfinished, narrow, start)[1]

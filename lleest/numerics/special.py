@@ -135,7 +135,7 @@ def cosine_integral(kappa: Real, angle: Real) -> Real:
     reach = 9.5 * jax.lax.rsqrt(jnp.maximum(jax.lax.stop_gradient(kappa), 1))
     end = jnp.clip(angle, -reach, reach) / 2
 
-    def add(total: Array, point: tuple[Array, Array]) -> tuple[Array, None]:
+    def add(total: Array, point: Any) -> tuple[Array, None]:
         return total + point[1] * jnp.exp(-2 * kappa * jnp.sin(end * (point[0] + 1) / 2) ** 2), None
 
     return end * jax.lax.scan(add, jnp.zeros_like(end * kappa), (nodes, weights))[0]

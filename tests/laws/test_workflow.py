@@ -100,7 +100,8 @@ def test_tobit_regression_from_a_table(tmp_path, monkeypatch, capsys):
         "marks.csv", index=False
     )
     Path("model.toml").write_text(
-        'equations = """\ndx/dt = 0\ny ~ Normal(x + b*u, s)\n"""\ninputs = ["u"]\ninitial = { x = "a" }\n'
+        'equations = """\ndx/dt = 0\ny ~ Normal(x + b*u, s)\n"""\ninputs = ["u"]\n'
+        'initial = { x = "a" }\n'
         "[parameters]\na = 50\nb = 0\ns = { value = 0.01, lower = 0 }"
     )
 
@@ -208,7 +209,7 @@ def test_numpyros_laws_serve():
     np.testing.assert_allclose(
         theirs.standardized_innovations, ours.standardized_innovations, atol=1e-2
     )
-    with pytest.raises(ValueError, match="row 0 has 2.5"):
+    with pytest.raises(ValueError, match=r"row 0 has 2\.5"):
         lleest.loglik(foreign, Data([0], [2.5]), {"level": 1.0})
 
 
@@ -243,7 +244,7 @@ def test_a_lost_shift_of_level_is_said_and_the_law_recovers():
     data = Data(np.arange(100.0), 20.0 * (np.arange(100) >= 60) + rng.normal(size=100))
     text, options = "dx = 0.2*dw\ny ~ {}", {"initial": {"x": {"mean": 0, "sd": 1}}}
     robust = Model.from_equations(text.format("Normal(x, n)"), student_t=4, **options)
-    with pytest.warns(lleest.FitWarning, match="lost track.*StudentT"):
+    with pytest.warns(lleest.FitWarning, match=r"lost track.*StudentT"):
         lleest.fit(robust, data, {"n": Param(1, lower=0, upper=2)})
     law = Model.from_equations(text.format("StudentT(4, x, n)"), **options)
     assert lleest.filter(law, data, {"n": 1.0}).filtered_mean[99, 0] == pytest.approx(20, abs=1)

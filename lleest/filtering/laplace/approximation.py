@@ -37,7 +37,7 @@ def _slopes(chain: Chain, path: Path, place: Index, noise: Array) -> tuple[Array
 
 
 def filtered(chain: Chain, path: Path) -> Rows:
-    """The dynamics count as linear about the path, and the values' costs as quadratic and convex."""
+    """About the path, the dynamics count as linear and the costs as quadratic and convex."""
 
     def advance(moments: Moments, fields: tuple[Index, Knot]) -> tuple[Moments, Rows]:
         place, knot = fields
@@ -93,7 +93,7 @@ def _smoothed(chain: Chain, path: Path, plan: Plan) -> Moments:
 
 
 def recorded(chain: Chain, path: Path, plan: Plan, rows: Rows) -> Pass:
-    """After the last value there is no path, and the state is predicted from its smoothed moments."""
+    """After the last value there is no path, so the smoothed state is predicted onward."""
     method, system = chain.method, chain.system
 
     def onward(moments: Moments, fields: Any) -> tuple[Moments, Moments]:

@@ -1,4 +1,4 @@
-"""A model as a chain of knots: each state is a function of the last and of standard normal noise."""
+"""A model as a chain of knots: each state is a function of the last and of normal noise."""
 
 import abc
 import dataclasses

@@ -71,7 +71,7 @@ def integrate_path(
 def _integral(
     kind: Any, method: Laplace, system: System, gaps: Gap, start: Moments, sights: Sight
 ) -> _Integral:
-    """Each Newton step from the mode gives it one more exact derivative: the implicit function's."""
+    """Each Newton step from the mode gives it one more of the implicit function's derivatives."""
     stated = method, system, gaps, sights, start
     chain, mode = kind(*stated), _best_mode(kind(*frozen(stated)), frozen(start))
 
@@ -94,7 +94,7 @@ def _integral(
 
 
 def _best_mode(chain: Chain, start: Moments) -> Mode:
-    """Of those from a filter's path and from the one without noise. Linear dynamics need only one."""
+    """From a filter's path, and from the one without noise. Linear dynamics need only one."""
     affine = chain.system.affine_dynamics
 
     def attempt(best: Mode, guided: Bool[Array, ""]) -> tuple[Mode, None]:

@@ -1,8 +1,8 @@
 """Newton's method on a whole path, in time and memory that are linear in its length.
 
-A backward pass gathers what the later values say of each state, as a smoother's does, and gives each
-noise a step and a feedback on the state. A forward pass then follows the model itself under them,
-so every trial is a real path, and the steps can be damped on its true cost.
+A backward pass gathers what the later values say of each state, as a smoother's does, and gives
+each noise a step and a feedback on the state. A forward pass then follows the model itself under
+them, so every trial is a real path, and the steps can be damped on its true cost.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from lleest.numerics.matrices import absolute, all_finite, diagonal, solve_lower
 from lleest.statement.system import Scalar
 
 _MAX_TRIALS, _PATIENCE = 300, 15
-# The squared length of a Newton step, in standard deviations, after which rounding is all that is left.
+# The squared length of a Newton step, in standard deviations, that leaves only rounding.
 _LAST_STEP = 1e-8
 
 
@@ -29,7 +29,7 @@ class Knot(NamedTuple):
 
 
 class Path(NamedTuple):
-    """The cost is minus the log-density of the noise and the values, without the noise's constants."""
+    """The cost is minus the log-density of noise and values, without the noise's constants."""
 
     first: Knot
     knots: Knot
@@ -55,7 +55,7 @@ class Plan(NamedTuple):
 
 
 def followed(chain: Chain, path: Path, plan: Plan, share: Any, pins: Any = None) -> Path:
-    """After `share` of the step. Finite `pins` replace the state at each row, and break the path."""
+    """After `share` of the step. Finite `pins` replace the states at the rows."""
 
     def advance(carry: tuple[Vector, Scalar, Index], fields: Any) -> tuple[Any, Knot]:
         (x, cost, failed), (place, old, control) = carry, fields
