@@ -17,6 +17,7 @@ from lleest.methods.laplace import Laplace
 from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
+from lleest.methods.particles import Particles
 from lleest.statement.augmentation import augment
 from lleest.statement.data import Data
 from lleest.statement.model import Model
@@ -38,6 +39,7 @@ __all__ = [
     "MomentODE",
     "MonteCarlo",
     "Param",
+    "Particles",
     "Status",
     "augment",
     "compare",

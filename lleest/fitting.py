@@ -12,26 +12,28 @@ from jaxtyping import PyTree
 
 from lleest.compiler.jaxprs import under_transformation
 from lleest.estimation.devices import over_hosts
+from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective, concatenated, take
 from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
-from lleest.estimation.refinement import Plan, estimate, representative
+from lleest.estimation.refinement import Plan, representative
 from lleest.estimation.starts import starting_points
 from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.cautions import UNKNOWN_STEP_ERROR, WARNED_OF, Caution, cautions_at
-from lleest.inference.covariance import KINDS, covariance_of
+from lleest.inference.covariance import KINDS, check_kind, covariance_of
 from lleest.inference.findings import Findings
 from lleest.inference.profiles import Profile
 from lleest.inference.result import Fit
+from lleest.inference.self_check import self_check
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
-from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
 from lleest.methods.ll import LL
+from lleest.methods.particles import Particles
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import fitting_arithmetic
-from lleest.statement.checks import one_of, whole_number
+from lleest.statement.checks import whole_number
 from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, check_model, output_names
 from lleest.statement.status import Cause
@@ -56,6 +58,7 @@ def fit(
     starts: int | None = None,
     max_iterations: int | None = None,
     covariance: str = "hessian",
+    check: bool = True,
 ) -> Fit:
     """Maximise the innovation likelihood. Several series share one set of parameters.
 
@@ -68,15 +71,22 @@ def fit(
             three more near the given one.
         max_iterations: the limit for each search: 500 by default, 5000 for optax.
         covariance: "hessian", "fisher" or "sandwich".
+        check: compare an approximate likelihood with a better one, where that is cheap, and warn
+            if the estimates would move by more than half a standard error.
 
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
     """
     settings = _Settings(method, Optimizer.checked(optimizer, max_iterations), starts, covariance)
+    if not isinstance(check, bool | np.bool_):
+        raise ValueError(f"check: got {check!r}, wanted True or False")
     result = _fit(model, data, params, settings, pooled=True)
+    result = dataclasses.replace(result, bias_check=self_check(result)) if check else result
     if not result.converged:
         warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
     elif result.unidentified or Caution(int(result._findings.cautions or 0)) & WARNED_OF:
         warnings.warn(" ".join(result.notes), FitWarning, stacklevel=2)
+    elif result.bias_check is not None and result.bias_check.matters:
+        warnings.warn(str(result.bias_check), FitWarning, stacklevel=2)
     return result
 
 
@@ -127,7 +137,7 @@ def profile(
     level: float = 0.95,
 ) -> Profile:
     """Fit from `params`, then give `fit.profile(names, level)`."""
-    return fit(model, data, params, method=method).profile(names, level)
+    return fit(model, data, params, method=method, check=False).profile(names, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,7 +151,7 @@ class _Settings:
     checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
-        one_of("covariance", self.covariance, KINDS)
+        check_kind(self.covariance, self.method)
         for name in ("starts", "chunk_size"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
@@ -183,16 +193,17 @@ def _fit(
     if exact:
         found.discretization_error[:] = 0
     found.discretization_error[cautions & UNKNOWN_STEP_ERROR > 0] = np.nan
-    linearised = (
-        isinstance(method, LL | AdaptiveLL) and system.is_random and not system.linear_in_state
+    gaussian = system.affine and objective.series.censored is None
+    approximate = system.is_random and not (gaussian or isinstance(method, Particles))
+    found = found._replace(
+        cautions=cautions,
+        approximate=np.full(len(cautions), approximate),
+        clustered=np.full(len(cautions), objective.clusters),
     )
-    found = found._replace(linearised=np.full(len(cautions), linearised), cautions=cautions)
     found = take(found, 0) if pooled else found
     about = plan.optimizer.name, len(plan.starts), settings.covariance
     outputs = output_names(model, system.channels)
-    return Fit(
-        method, *about, found._replace(steps=None), problem, outputs, engine, len(plan.starts)
-    )
+    return Fit(method, *about, found._replace(steps=None), problem, outputs, engine)
 
 
 def _is_exact(method: Method, system: System) -> bool:
@@ -220,7 +231,9 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findin
 
 
 def _fit_block(objective: Objective, plan: Plan) -> Findings:
-    solution, starts_at_best, steps, error = estimate(objective, plan)
+    (solution, starts_at_best, steps, error), sampling_error = estimate(objective, plan)
+    if sampling_error is None:
+        sampling_error = monte_carlo_error(objective, solution, steps)
     verdict, observations = solution.verdict, objective.observations()
     penalty, status = np.zeros(len(observations)), verdict.evaluation.status
     if objective.parameters.layout.has_priors:
@@ -234,7 +247,7 @@ def _fit_block(objective: Objective, plan: Plan) -> Findings:
         iterations=solution.iterations,
         starts_at_best=starts_at_best,
         discretization_error=error,
-        monte_carlo_error=monte_carlo_error(objective, solution, steps),
+        monte_carlo_error=sampling_error,
         covariances=np.stack([covariance_of(verdict, kind) for kind in KINDS], 1),
         at_bound=verdict.at_bound,
         unidentified=verdict.unidentified,

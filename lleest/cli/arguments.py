@@ -37,6 +37,12 @@ def parser() -> argparse.ArgumentParser:
     add("--steps", type=int, metavar="N", help="steps per gap (default: chosen by the fit)")
     add("--starts", type=int, metavar="N", help="search from N starts, spread between the bounds")
     add("--max-iterations", type=int, metavar="N", help="the limit for each search")
+    add(
+        "--check",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="compare an approximate method with a better one (default: yes)",
+    )
     several = fit.add_mutually_exclusive_group().add_argument
     several("--by", metavar="COLUMN", help="one fit for each series named in this column")
     several("--pool", metavar="COLUMN", help="one fit for all the series named in this column")

@@ -1,6 +1,7 @@
 """What each command does. The docstrings are its help."""
 
 from argparse import Namespace
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import jax
 import numpy as np
 
 import lleest
-from lleest import LL, AdaptiveLL, Data, Fit, Laplace, Model, MomentODE, MonteCarlo
+from lleest import LL, AdaptiveLL, Data, Fit, Laplace, Model, MomentODE, MonteCarlo, Particles
 from lleest.cli import output
 from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
@@ -18,9 +19,10 @@ from lleest.statement.checks import random_key, whole_number
 from lleest.statement.data import members_of
 from lleest.statement.doses import COLUMNS, SHIFT
 
-METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace")
+METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace", "particles")
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
 censored delimiter encoding sheet""".split()  # noqa: SIM905
+_STEPPED = {"ll": LL, "montecarlo": MonteCarlo, "laplace": Laplace, "particles": Particles}
 _MAX_ROWS = 50_000_000
 
 
@@ -32,7 +34,7 @@ def fit(options: Namespace) -> int:
     settings = {"method": _method(options), "starts": options.starts}
     members = members_of(data)
     output.say(f"fitting {sum(len(d.times) for d in members):,} rows of {len(members):,} series")
-    run = lleest.fit_batch if options.by else lleest.fit
+    run: Any = lleest.fit_batch if options.by else partial(lleest.fit, check=options.check)
     result = run(model, data, params, max_iterations=options.max_iterations, **settings)
     text = output.fit_json(result) if options.json else output.fit_text(result)
     files = {options.out: to_bytes(result)} if options.out else {}
@@ -151,11 +153,9 @@ def _method(options: Namespace) -> Any:
         if options.steps is not None:
             raise ValueError("--steps: the adaptive method chooses its own")
         return AdaptiveLL()
-    if options.method == "laplace":
-        return Laplace(options.steps)
-    if options.method == "montecarlo":
-        return MonteCarlo(steps=options.steps)
-    return LL(options.steps) if options.method == "ll" else MomentODE(options.method, options.steps)
+    if options.method in _STEPPED:
+        return _STEPPED[options.method](steps=options.steps)
+    return MomentODE(options.method, options.steps)
 
 
 def _read(path: Path, model: Model, options: Namespace, **more: Any) -> Any:

@@ -61,12 +61,12 @@ class Chunk(NamedTuple):
         function = _in_reverse if reverse else _rows
         return Call(function, *self, too_large=self.system.too_large, reverse=reverse, lanes=lanes)
 
-    def apply(self, function: Callable[[System, Series, Method], Any]) -> Any:
+    def applying(self, function: Callable[[System, Series, Method], Any]) -> Call:
         """A fixed function, at each lane's parameters."""
         request = dataclasses.replace(self.request, function=function)
         return Call(
-            _applied, *self._replace(request=request), too_large=self.system.too_large
-        ).result()
+            _applied, *self._replace(request=request), too_large=self.system.too_large, lanes=2
+        )
 
     def engine(self) -> Engine:
         return self.call().engine(tangents=not self.request.reverse)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lleest.compiler.lanes import Across, Engine
+from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.primitive import on_cpu
 from lleest.compiler.threads import in_threads, useful_threads
 from lleest.compiler.traced import Traced
@@ -24,7 +24,9 @@ from lleest.estimation.evaluation import (
     series_residuals,
 )
 from lleest.estimation.layout import FreeParameters
+from lleest.filtering.particles.pooling import likelihood_island, pooled_cost
 from lleest.methods.base import Method
+from lleest.methods.particles import ISLANDS, Particles
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status
 from lleest.statement.system import System
@@ -33,6 +35,7 @@ Tree = TypeVar("Tree")
 
 # With more parameters, steps use reverse-mode gradients and no Fisher matrix.
 MAX_FORWARD_PARAMETERS = 40
+_PARTICLE_LANES = 1024
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -112,12 +115,19 @@ class Objective:
         key = jax.tree.structure(self.method), self.anchor is None, reverse
         if key not in self._engines:
             start = np.tile(self.parameters.start, (len(self.members), 1))
-            self._engines[key] = self._chunks(start, reverse)(np.arange(1)).engine()
+            chunk: Any = self._chunks(start, reverse)(np.arange(1))
+            if isinstance(self.method, Particles):
+                chunk = chunk._replace(method=chunk.method.in_streams(np.zeros(1)))
+                return chunk.applying(likelihood_island).engine()
+            self._engines[key] = chunk.engine()
         return self._engines[key]
 
     def __call__(self, theta: Points, fisher: bool = False) -> Evaluation:
         """With many parameters, the matrices are left out unless `fisher` asks for them."""
-        total = self._each_series(theta, reverse=self.many_parameters and not fisher)
+        if isinstance(self.method, Particles):
+            total = self._by_particles(theta)
+        else:
+            total = self._each_series(theta, reverse=self.many_parameters and not fisher)
         if self.members.shape[1] > 1:
             total = self._pooled(total)
         total = _flagged(self._with_priors(total, theta))
@@ -127,6 +137,40 @@ class Objective:
                 total.fisher[self.held[:, :, None] | self.held[:, None]] = 0
         return total
 
+    def _by_particles(self, theta: Points) -> Evaluation:
+        """They give no derivatives, so those are 0."""
+        system, method = self.system, self.compiled_method
+        lanes = self.select(np.repeat(np.arange(len(theta)), ISLANDS))
+        pool = self.members.shape[1]
+        streams = np.tile(np.repeat(np.arange(ISLANDS), pool), len(theta))
+        found = lanes.of_each_series(likelihood_island, np.repeat(theta, ISLANDS, 0), streams)
+        islands = jax.tree.map(
+            lambda x: (
+                x.reshape(len(theta), ISLANDS, pool, *x.shape[1:])
+                .swapaxes(1, 2)
+                .reshape(-1, ISLANDS, *x.shape[1:])
+            ),
+            found,
+        )
+        members = self.members.ravel()
+        run = method.take(members).having_run(islands).across()  # type: ignore[attr-defined]
+        cost, status = jax.tree.map(
+            np.array,
+            Call(
+                pooled_cost, system, self.series.across(members), run, too_large=system.too_large
+            ).result(),
+        )
+        zeros = np.zeros((len(cost), *[self.parameters.local_size] * 2))
+        return Evaluation(cost, zeros[:, 0].copy(), zeros, zeros.copy(), status)
+
+    @property
+    def clusters(self) -> bool:
+        """Whether the scores' spread is taken between the series, which needs enough of them."""
+        return (
+            self.parameters.columns is None
+            and self.members.shape[1] > len(self.parameters.start) + 1
+        )
+
     def _pooled(self, parts: Evaluation) -> Evaluation:
         lanes, pooled = self.members.shape
         parts = jax.tree.map(lambda leaf: leaf.reshape(lanes, pooled, *leaf.shape[1:]), parts)
@@ -134,15 +178,33 @@ class Objective:
         status = parts.status[np.arange(lanes), culprit]
         status.series[:] = np.where(status.ok, -1, culprit)
         total = jax.tree.map(self.parameters.summed, parts._replace(status=None))
+        if self.clusters and total.score_spread is not None:
+            scores = parts.gradient - parts.gradient.mean(1, keepdims=True)
+            total = total._replace(score_spread=scores.mT @ scores * pooled / (pooled - 1))
         return total._replace(status=status)
 
     def of_each_series(
-        self, function: Callable[[System, Series, Method], Any], theta: Points
+        self, function: Callable[..., Any], theta: Points, streams: Any = None
     ) -> Any:
-        """A fixed function of each series of each lane, at that lane's parameters."""
+        """A fixed function of (system, series, method), for each series of each lane.
+
+        `streams` numbers the particles' random numbers for each.
+        """
         chunk_of, places = self._chunks(theta, False), np.arange(self.members.size)
-        parts = np.split(places, range(self.most_lanes, len(places), self.most_lanes))
-        return concatenated([chunk_of(part).apply(function) for part in parts])
+
+        def run(part: np.ndarray) -> Any:
+            chunk: Any = chunk_of(part)
+            own = (
+                chunk
+                if streams is None
+                else chunk._replace(method=chunk.method.in_streams(streams[part]))
+            )
+            return own.applying(function).result()
+
+        width = self.most_lanes if streams is None else min(self.most_lanes, _PARTICLE_LANES)
+        return concatenated(
+            [run(part) for part in np.split(places, range(width, len(places), width))]
+        )
 
     def residuals(self, theta: Points) -> Float[np.ndarray, "n M r"]:
         """The standardised innovations of every series of every lane."""
@@ -195,6 +257,8 @@ class Objective:
             cost=evaluation.cost + cost,
             gradient=evaluation.gradient + gradient,
             fisher=None if evaluation.fisher is None else evaluation.fisher + curvature,
+            # The prior is information too, and without it what it alone fixes would seem exact.
+            score_spread=None if evaluation.fisher is None else evaluation.score_spread + curvature,
         )
 
     def prior_terms(self, theta: Points) -> tuple[np.ndarray, ...]:

@@ -10,6 +10,7 @@ from lleest.estimation.corners import corners_near
 from lleest.estimation.descent import Matrices
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective
+from lleest.estimation.ridges import straight_valleys
 
 Mask = Bool[np.ndarray, "k p"]
 
@@ -92,7 +93,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     beaten = rises.min((0, 2)) < -_NOTICEABLE
     best = rises == rises.min((0, 2), keepdims=True)
     neighbour = np.where(best[0], probes[0], np.where(best[1], probes[1], theta))
-    return Verdict(
+    verdict = Verdict(
         evaluation=here,
         remaining=np.where(saddle | beaten | ~measured, np.inf, remaining),
         proposal=np.where(beaten[:, None], neighbour, proposal),
@@ -102,6 +103,21 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
         inverse_hessian=inverse * outer,
         inverse_fisher=inverse_fisher * outer,
     )
+    valleys = straight_valleys(objective, theta, here, scale * ~np.any(on_corner, 1, keepdims=True))
+    if valleys is not None:
+        lanes, axes = valleys.lanes, valleys.axes
+        inverse = axes @ np.linalg.inv(valleys.hessian) @ axes.mT
+        newton = -(inverse @ here.gradient[lanes, :, None])[..., 0]
+        left = np.where(at_bound, forgone, 0).sum(1)[lanes] - np.vecdot(
+            newton, here.gradient[lanes]
+        )
+        step = np.where(at_bound[lanes], step[lanes], newton / bounds.slope(theta[lanes]))
+        ahead = bounds.inside(bounds.move(theta[lanes], step))
+        verdict.remaining[lanes] = np.where(beaten[lanes], np.inf, left)
+        verdict.proposal[lanes] = np.where(beaten[lanes, None], neighbour[lanes], ahead)
+        verdict.unidentified[lanes] = valleys.unidentified & ~at_bound[lanes]
+        verdict.inverse_hessian[lanes], verdict.inverse_fisher[lanes] = inverse, axes @ axes.mT
+    return verdict
 
 
 def _one_at_a_time(

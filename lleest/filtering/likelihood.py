@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Call
 from lleest.filtering.extension import Additions
+from lleest.filtering.particles.pooling import with_islands
 from lleest.filtering.passes import Wanted
 from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
 from lleest.filtering.running import run_filter
@@ -22,6 +23,7 @@ from lleest.filtering.vague import noting_vague_start
 from lleest.filtering.width import TOO_WIDE, may_be_too_wide, start_is_too_wide
 from lleest.methods.base import Method, check_method
 from lleest.methods.ll import LL
+from lleest.methods.particles import Particles
 from lleest.numerics.loops import for_each, frozen
 from lleest.numerics.matrices import diagonal
 from lleest.numerics.precision import AnyArray, traceable
@@ -49,6 +51,7 @@ class FilterResult(eqx.Module):
     are NaN, and `status` says why. The step counts of a row are those of the gap that ends there.
     Standardised innovations are whitened by a Cholesky factor, and are NaN during the burn-in too.
     For a value that is censored or has a law, they are randomised quantile residuals.
+    With `Particles`, `monte_carlo_error` is the standard deviation of `loglik`.
     """
 
     predicted_mean: Float[AnyArray, "*n M d"]
@@ -63,6 +66,7 @@ class FilterResult(eqx.Module):
     failed_steps: Int[AnyArray, "*n M"]
     loglik: Float[AnyArray, "*n"]
     status: Status
+    monte_carlo_error: Float[AnyArray, "*n"] | None = None
 
 
 @traceable
@@ -74,9 +78,7 @@ def loglik(
     It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
     failure, whose cause `filter` reports. `method` defaults to `LL()`.
     """
-    if isinstance(method, Method) and method.whole_path:
-        return each_series(_forward_loglik, model, data, params, method)[..., 0]
-    return each_series(series_loglik, model, data, params, method)
+    return each_series(None, model, data, params, method)
 
 
 @traceable
@@ -134,6 +136,7 @@ def series_filter(
         failed_steps=predicted(record.failed_steps),
         loglik=innovations.loglik(system.student_t),
         status=status,
+        monte_carlo_error=innovations.sampling_error,
     )
 
 
@@ -156,7 +159,7 @@ def for_each_member(
 
 
 def each_series(
-    function: Callable[..., Any],
+    function: Callable[..., Any] | None,
     model: Model,
     data: Any,
     params: PyTree,
@@ -166,7 +169,7 @@ def each_series(
 ) -> Any:
     """`function(system, series, method, *extras)`, compiled, differentiable, and for any batch.
 
-    Steps that the method is left to choose are first checked on the filter.
+    None stands for the log-likelihood. Steps left to the method are first checked on the filter.
     """
     series, params = distributed(to_series(model, data), params)
     method = DEFAULT_METHOD if method is None else method
@@ -190,21 +193,23 @@ def each_series(
         ):
             warnings.warn(TOO_WIDE, RuntimeWarning, stacklevel=4)
     if not is_unchecked(method, system):
-        return in_lanes(function, system, series, method, *extras)
-    check = resolved(partial(in_lanes, _outline, *frozen((system, series))), system, series, method)
-    if function is series_loglik and check.loglik is not None:
+        return _run(function, system, series, method, extras)
+    check = resolved(partial(in_lanes, outline, *frozen((system, series))), system, series, method)
+    if function is None and check.loglik is not None and not isinstance(method, Particles):
         return check.applied_to(check.loglik)
-    if function is _forward_loglik:
-        value = (
-            in_lanes(function, system, series, check.method)[..., 0]
-            if check.loglik is None
-            else check.loglik
-        )
-        return check.applied_to(value)[..., None]
-    return check.applied_to(in_lanes(function, system, series, check.method, *extras))
+    return check.applied_to(_run(function, system, series, check.method, extras))
 
 
-def _outline(system: System, series: Series, method: Method) -> Outline:
+def _run(function: Any, system: System, series: Series, method: Method, extras: Any) -> Any:
+    if isinstance(method, Particles):
+        wanted = Wanted.LIKELIHOOD if function is None else Wanted.RECORD
+        method = with_islands(system, series, method, wanted)
+    if function is None and method.whole_path:
+        return in_lanes(_forward_loglik, system, series, method)[..., 0]
+    return in_lanes(function or series_loglik, system, series, method, *extras)
+
+
+def outline(system: System, series: Series, method: Method) -> Outline:
     result = series_filter(system, series, method)
     means = result.predicted_mean, result.predicted_observations
     variances = for_each(

@@ -62,6 +62,7 @@ class Innovations(NamedTuple):
     terms: Float[Array, "M r"] | None = None
     residuals: Float[Array, "M r"] | None = None
     total: Scalar | None = None
+    sampling_error: Scalar | None = None
 
     def loglik(self, student_t: float | None) -> Scalar:
         total = jnp.where(self.scored, log_density(self.errors, self.variances, student_t), 0).sum()

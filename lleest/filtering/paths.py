@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from lleest.compiler.lanes import Across, Call
 from lleest.filtering.passes import first_failure
 from lleest.filtering.path_steps import drifted, enough_steps, known
+from lleest.methods.base import Moments
 from lleest.methods.gaps import Gap, laid_out
 from lleest.methods.initial import initial_moments, stated_moments
 from lleest.methods.ll import LL, ll_steps
@@ -45,21 +46,43 @@ class _Choices:
 
 
 def draw(
-    system: System, series: Series, key: PRNGKeyArray, grid: LL = _AUTOMATIC, scheme: str = "ll"
+    system: System,
+    series: Series,
+    key: PRNGKeyArray,
+    grid: LL = _AUTOMATIC,
+    scheme: str = "ll",
+    given: Moments | None = None,
 ) -> Paths:
-    """Values are drawn where the series has one. The first row's may be conditioned on."""
+    """Values are drawn where the series has one.
+
+    `given` holds each series' state at the end of its burn-in, whose values are then kept.
+    """
     checked = grid.automatic and not (scheme == "ll" and system.linear)
     if checked or (grid.automatic and system.multiplicative):
         grid = grid.with_steps(DEFAULT_STEPS[scheme])
         series = series.with_typical_gap()
     choices = _Choices(scheme, jax.random.key_impl(key), checked)
     numbers = np.arange(series.count, dtype=np.uint32)
-    args = system, series.across(), grid, choices, jax.random.key_data(key), Across(numbers)
+    args = (
+        system,
+        series.across(),
+        grid,
+        choices,
+        jax.random.key_data(key),
+        Across(numbers),
+        jax.tree.map(Across, given),
+    )
     return Call(_path, *args, too_large=system.too_large).result()
 
 
 def _path(
-    system: System, series: Series, grid: LL, choices: _Choices, seed: Array, number: Array
+    system: System,
+    series: Series,
+    grid: LL,
+    choices: _Choices,
+    seed: Array,
+    number: Array,
+    given: Moments | None,
 ) -> Paths:
     system, gaps = laid_out(system, series)
     take_step = _ll_step if choices.scheme == "ll" else _euler_step
@@ -77,6 +100,9 @@ def _path(
             return take_step(now, x, jax.random.fold_in(path_key, now.number))
 
         x, _, event_cause = fine.over_steps(system, gap, step, x)
+        if given is not None:
+            kept = given.mean + _gaussian(given.cov, path_key)
+            x = jnp.where(gap.row < system.burn_in, kept, x)
         expected, noise = system.observe(t, x, u), system.noise_cov(t, x, u)
         plain = wanted & system.gaussian_channels
         stated = jnp.where(plain[:, None] & plain if noise.ndim == 2 else plain, noise, 0)
@@ -106,6 +132,9 @@ def _path(
     values, states, causes, resolved = jax.lax.scan(row, start, rows)[1]
     if system.conditioned:
         values = jnp.where((gaps.row > series.first_values())[:, None], values, series.values)
+    if given is not None:
+        values = jnp.where((gaps.row < system.burn_in)[:, None], series.values, values)
+        causes = jnp.where(gaps.row < system.burn_in, 0, causes)
     status = first_failure(series, initial_cause, causes)
     valid = (status.ok | (gaps.row < status.row))[:, None]
     return Paths(

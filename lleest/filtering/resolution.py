@@ -49,7 +49,7 @@ def is_unchecked(method: Method, system: System) -> TypeGuard[SteppedMethod]:
 
 
 def warn_of_hidden_switches(system: System) -> None:
-    if system.hidden_switch == SWITCH_UNFOUND:
+    if system.hidden_switch & SWITCH_UNFOUND:
         warnings.warn(HIDDEN_SWITCHES[SWITCH_UNFOUND], RuntimeWarning, stacklevel=5)
 
 

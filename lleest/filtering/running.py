@@ -3,10 +3,12 @@
 from typing import Any
 
 from lleest.filtering.laplace.evidence import integrate_path
+from lleest.filtering.particles.pooling import pooled
 from lleest.filtering.passes import Innovations, Smoother, Wanted
 from lleest.filtering.scan import filter_moments
 from lleest.methods.base import Method
 from lleest.methods.laplace import Laplace
+from lleest.methods.particles import Particles
 from lleest.statement.series import Series
 from lleest.statement.system import System
 
@@ -23,6 +25,8 @@ def run_filter(
 
     An adaptive method chooses its steps on the `guide`: by default the system itself.
     """
+    if isinstance(method, Particles) and method.islands is not None:
+        return pooled(system, series, method, wanted)
     # The path of a linear Gaussian model is Gaussian, and the filter integrates it exactly.
     if isinstance(method, Laplace) and not (system.affine and series.censored is None):
         return integrate_path(system, series, method, wanted)

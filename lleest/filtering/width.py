@@ -1,6 +1,7 @@
 """Whether the start is too wide for a filter to linearise the model about it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -46,7 +47,11 @@ def start_is_too_wide(system: System, series: Series, method: Method) -> Bool[Ar
     for law in system.laws:  # as if it told all that it can
         outlook = Outlook.of(system.sensor(law.place, t, u), Moments(mean, cov))
         cov = select(jnp.isnan(values[law.place]), cov, _without(outlook.rest, outlook.slope))
+    # Beyond the time in which the drift forgets the start, the start's width no longer tells.
     length = series.gaps[jnp.argmax(series.gaps > 0)]
+    spread, pull = jnp.sqrt(abs(diagonal(cov))), partial(system.drift, t, u=u)
+    rates = (pull(mean - spread) - pull(mean + spread)) / jnp.where(spread > 0, 2 * spread, jnp.inf)
+    length = jnp.where((rates > 0).all(), jnp.minimum(length, 1 / rates.min()), length)
     noise = 3 * jnp.sqrt((system.diffusion(t, mean, u) ** 2).sum(1) * length)
     leeway = (
         noise

@@ -1,21 +1,31 @@
 """The parametric bootstrap: simulate from a fit, and refit the replicates as one batch."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float, Int, PyTree
 
+from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import Layout
 from lleest.estimation.local import Optimizer
-from lleest.estimation.objective import Objective
-from lleest.estimation.refinement import Plan, estimate
+from lleest.estimation.objective import Objective, put, take
+from lleest.estimation.refinement import Plan
+from lleest.filtering.likelihood import series_filter
 from lleest.filtering.paths import draw
 from lleest.inference.summary import Summary
+from lleest.methods.base import Method, Moments
+from lleest.methods.stepped import SteppedMethod
 from lleest.statement.checks import normal_quantile
 from lleest.statement.series import Series, with_own_values
-from lleest.statement.system import arrays_of
+from lleest.statement.status import Cause, Status
+from lleest.statement.system import System, arrays_of
+
+
+class ReplicatesFailedError(ValueError):
+    """Too few could be simulated and fitted."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -93,23 +103,66 @@ def _censored_alike(frame: Series, drawn: np.ndarray) -> Series:
     return dataclasses.replace(frame, values=values, censored=sides)
 
 
-def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
-    """Replicates keep the data's times, inputs, doses and missing values."""
+def replicates_of(
+    objective: Objective, theta: np.ndarray, count: int, key: Any
+) -> tuple[Objective, Status]:
+    """A lane for each, and how their series were simulated.
+
+    They keep the data's times, inputs, doses and missing values, and any rows that are not scored.
+    """
     parameters, pooled = objective.parameters, objective.series.count
     original = np.tile(np.arange(pooled), count)
-    frame = objective.series.take(original)
-    layout = parameters.layout
+    layout, frame, given = parameters.layout, objective.series.take(original), None
     truth = with_own_values(objective.series, layout.tree(theta), layout.per_series).take(original)
     first = parameters.local.tree(parameters.local_points(theta[None], 1)[0])
     system = objective.system.with_params(arrays_of(first))
-    values, _, status, _ = jax.device_get(draw(system, truth, key))
-    frame = _censored_alike(frame, values)
+    if system.burn_in:
+        early = np.where(
+            np.arange(frame.values.shape[1])[:, None] < system.burn_in,
+            objective.series.values,
+            np.nan,
+        )
+        before = dataclasses.replace(
+            objective, series=dataclasses.replace(objective.series, values=early), anchor=None
+        )
+        given = take(before.of_each_series(_after_burn_in, theta[None]), original)
+    values, _, status, _ = jax.device_get(draw(system, truth, key, given=given))
     members = np.arange(len(original)).reshape(count, pooled)
-    replicates = dataclasses.replace(objective, series=frame, members=members, anchor=None)
-    start = parameters.bounds.off_the_bounds(theta)[None]
-    solution = estimate(replicates, Plan(start, Optimizer.checked("bfgs", None), 0)).solution
-    converged = solution.converged & status.ok.reshape(count, pooled).all(1)
+    return dataclasses.replace(
+        objective, series=_censored_alike(frame, values), members=members, anchor=None
+    ), status
+
+
+def _after_burn_in(system: System, series: Series, method: Method) -> Moments:
+    result = series_filter(system, series, method)
+    return Moments(
+        result.filtered_mean[system.burn_in - 1], result.filtered_cov[system.burn_in - 1]
+    )
+
+
+def with_shorter_steps(
+    replicates: Objective, status: Status
+) -> Iterator[tuple[Objective, Int[np.ndarray, " k"]]]:
+    """The replicates that `status` shows to be too stiff for the fit's steps, and their places.
+
+    The caller updates `status` as it goes. To drop them would bias what the others say.
+    """
+    method = replicates.method
+    for factor in (4, 16, 64):
+        stiff = np.flatnonzero(status.code == Cause.STEP_TOO_LONG)
+        if stiff.size and isinstance(method, SteppedMethod):
+            yield replicates.select(stiff).using(method.with_shorter_steps(factor)), stiff
+
+
+def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
+    parameters = objective.parameters
+    replicates, status = replicates_of(objective, theta, count, key)
+    plan = Plan(parameters.bounds.off_the_bounds(theta)[None], Optimizer.checked("bfgs", None), 0)
+    solution = estimate(replicates, plan)[0].solution
+    for finer, stiff in with_shorter_steps(replicates, solution.verdict.evaluation.status):
+        put(solution, stiff, estimate(finer, plan)[0].solution)
+    converged = solution.converged & status.ok.reshape(count, -1).all(1)
     if converged.sum() < 2:
         cause = status if not status else solution.verdict.evaluation.status
-        raise ValueError(f"the bootstrap's replicates failed: {cause}")
-    return Bootstrap(converged, solution.theta, theta, layout, parameters.names)
+        raise ReplicatesFailedError(f"the bootstrap's replicates failed: {cause}")
+    return Bootstrap(converged, solution.theta, theta, parameters.layout, parameters.names)

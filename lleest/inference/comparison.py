@@ -1,6 +1,7 @@
 """Several fits of the same data, side by side."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
 
     Each fit is tested against the best of those with the next fewer parameters. The test holds only
     if that model is nested in this one, and is conservative if it lies on a bound of this one.
+    It warns of priors, of other times or censoring, and of different approximations.
     """
     import pandas as pd
     from scipy import stats
@@ -28,6 +30,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     for name, fit in named.items():
         if fit.nobs != first.nobs or not _same_values(fit, first):
             raise ValueError(f"fits: {name} does not score the same values as {first_name}")
+    for doubt in _doubts(named):
+        warnings.warn(f"these likelihoods may not be comparable: {doubt}", stacklevel=2)
     rows = {}
     for name, fit in sorted(named.items(), key=lambda item: len(item[1].names)):
         size = len(fit.names)
@@ -43,6 +47,40 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
     return table
+
+
+def _doubts(named: dict[str, Fit]) -> Iterator[str]:
+    if penalised := [name for name, fit in named.items() if fit._parameters.layout.has_priors]:
+        yield f"the priors of {', '.join(penalised)} keep the likelihood from its maximum"
+    (first_name, first), *others = named.items()
+    for name, fit in others:
+        if not all(map(np.array_equal, _circumstances(fit), _circumstances(first))):
+            yield f"{name} and {first_name} differ in their times or censoring"
+    kinds = {name: _approximation(fit) for name, fit in named.items()}
+    approximate = {kind for name, kind in kinds.items() if named[name]._findings.approximate}
+    if len(approximate | {"Particles"} & set(kinds.values())) > 1:
+        listed = ", ".join(f"{name} by {kind}" for name, kind in kinds.items())
+        yield f"they are approximated in different ways ({listed}); use one method for all"
+
+
+def _approximation(fit: Fit) -> str:
+    """All that linearise at the mean have one limit."""
+    name, closure = type(fit.method).__name__, getattr(fit.method, "closure", None)
+    linear = name == "AdaptiveLL" or closure == "linear"
+    return "LL" if linear else "the Gaussian closure" if closure else name
+
+
+def _circumstances(fit: Fit) -> list[np.ndarray]:
+    """Of each value: its series' share of the span that has passed, and its censoring."""
+    shares, sides = [], []
+    for data in members_of(fit.data):
+        seen = ~np.isnan(data.values)
+        times = data.times[seen.any(1)]
+        shares.append(
+            np.round((times - times[:1]) / (np.ptp(times) or 1), 9) if times.size else times
+        )
+        sides.append((np.zeros(seen.shape) if data.censored is None else data.censored)[seen])
+    return [np.concatenate(shares), np.concatenate(sides)]
 
 
 def _same_values(one: Fit, other: Fit) -> bool:

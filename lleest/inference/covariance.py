@@ -4,8 +4,17 @@ import numpy as np
 
 from lleest.estimation.descent import Matrices
 from lleest.estimation.optimum import Verdict
+from lleest.methods.base import Method
+from lleest.methods.particles import Particles
+from lleest.statement.checks import one_of
 
 KINDS = ("hessian", "fisher", "sandwich")
+
+
+def check_kind(kind: str, method: Method | None) -> None:
+    one_of("covariance", kind, KINDS)
+    if kind == "sandwich" and isinstance(method, Particles):
+        raise ValueError('covariance: "sandwich" needs scores, which Particles does not give')
 
 
 def covariance_of(verdict: Verdict, kind: str) -> Matrices:

@@ -1,18 +1,22 @@
 """The numbers of a fit, and what follows from them without the model."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from lleest.estimation.layout import FreeParameters
+from lleest.estimation.objective import Objective, take
 from lleest.estimation.problem import Problem
-from lleest.inference.covariance import KINDS
+from lleest.inference.covariance import KINDS, check_kind
 from lleest.inference.findings import Findings
 from lleest.methods.base import Method
-from lleest.numerics.precision import AnyArray
-from lleest.statement.checks import normal_quantile, one_of
+from lleest.numerics.precision import AnyArray, fitting_arithmetic
+from lleest.statement.checks import normal_quantile
+from lleest.statement.data import Data
 from lleest.statement.status import Status
 
 if TYPE_CHECKING:
@@ -27,6 +31,10 @@ class Estimates:
     covariance: str
     _findings: Findings
     _problem: Problem
+
+    @property
+    def data(self) -> Data | Sequence[Data]:
+        return self._problem.data
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -97,7 +105,7 @@ class Estimates:
 
     @property
     def monte_carlo_error(self) -> PyTree:
-        """How much the estimates vary with `MonteCarlo`'s random numbers; 0 for other methods."""
+        """How much the estimates vary with the method's random numbers; 0 if it has none."""
         errors = np.where(np.isnan(self._errors), np.nan, self._findings.monte_carlo_error)
         return self._parameters.layout.results(errors, np.zeros_like)
 
@@ -113,7 +121,7 @@ class Estimates:
 
     def with_covariance(self, covariance: str) -> Self:
         """The same fit with "hessian", "fisher" or "sandwich" errors. Nothing is refitted."""
-        one_of("covariance", covariance, KINDS)
+        check_kind(covariance, self.method)
         return dataclasses.replace(self, covariance=covariance)
 
     def conf_int(self, level: float = 0.95) -> PyTree:
@@ -133,6 +141,46 @@ class Estimates:
             index = pd.MultiIndex.from_product([series, index])
             columns["converged"] = np.repeat(self.converged, len(self.names))
         return pd.DataFrame({name: column.ravel() for name, column in columns.items()}, index)
+
+    def __len__(self) -> int:
+        if not self._is_batch:
+            raise TypeError("a single fit has no length")
+        return len(self._theta)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self._is_batch:
+            raise TypeError("only a batch of fits can be indexed; estimates are in fit.params")
+        chosen, data = np.arange(len(self))[index], self.data
+        part = (
+            [data[i] for i in chosen]
+            if chosen.ndim and not isinstance(data, Data)
+            else data[chosen]
+        )
+        return dataclasses.replace(
+            self,
+            method=self.method.take(chosen),
+            _findings=take(self._findings, chosen),
+            _problem=dataclasses.replace(
+                self._problem,
+                data=part,
+                parameters=self._parameters.of_members(chosen),
+                pooled=not chosen.ndim,
+            ),
+        )
+
+    @contextlib.contextmanager
+    def _objective(self, copies: int | None = None) -> Iterator[Objective]:
+        """Without `copies`, it runs the code that the fit compiled."""
+        with fitting_arithmetic():
+            objective = self._problem.objective(self.method, copies or self.starts)
+            yield (
+                objective.anchored(np.atleast_2d(self._theta))
+                if self.method.adaptive
+                else objective
+            )
 
     @property
     def _parameters(self) -> FreeParameters:

@@ -27,7 +27,8 @@ class Findings(NamedTuple):
     on_corner: Bool[np.ndarray, "*n p"]
     status: Status
     steps: Int[np.ndarray, "*n"] | None = None  # if the fit chose them, until its method holds them
-    linearised: Bool[np.ndarray, "*n"] | None = None  # a nonlinear SDE was, so there may be a bias
+    approximate: Bool[np.ndarray, "*n"] | None = None  # the likelihood is, however fine the steps
+    clustered: Bool[np.ndarray, "*n"] | None = None  # the sandwich is, by series
     cautions: Int[np.ndarray, "*n"] | None = None  # sets of `Caution`
 
     def by_name(self) -> dict[str, np.ndarray]:
@@ -38,4 +39,5 @@ class Findings(NamedTuple):
     def from_names(cls, arrays: dict[str, np.ndarray]) -> "Findings":
         status = Status(*(arrays[f"status_{name}"] for name in _STATUS_FIELDS))
         arrays = {"on_corner": np.zeros_like(arrays["at_bound"])} | arrays  # not in every file
+        arrays |= {"approximate": arrays["linearised"]} if "linearised" in arrays else {}
         return cls(**{name: arrays[name] for name in cls._fields if name in arrays}, status=status)

@@ -10,10 +10,13 @@ from lleest.estimation.layout import entry_names
 from lleest.inference.cautions import SENTENCES
 from lleest.inference.estimates import Estimates
 from lleest.inference.residuals import Outcome
+from lleest.inference.self_check import BiasCheck
 from lleest.inference.summary import Summary
+from lleest.methods.particles import Particles
 from lleest.statement.parameters import path_name
 
 _MAX_ROWS, _MAX_CHANNELS = 40, 6
+_FEW, _FEW_IF_APPROXIMATE = 15, 40  # observations for each parameter
 
 
 def notes_on(fit: Estimates) -> list[str]:
@@ -38,12 +41,26 @@ def notes_on(fit: Estimates) -> list[str]:
             f"On a corner: {_listed(cornered)}. An event falls on a row, where the likelihood has "
             "no Hessian, so the errors are Fisher's from its flatter side. Prefer fit.profile()."
         )
-    if fit.converged and fit._findings.linearised:
-        notes.append("On a nonlinear SDE, LL can be biased: fit.check_bias() says by how much.")
     return notes + [sentence for sentence, n in counts.items() if n]
 
 
-def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float) -> Summary:
+def _on_intervals(fit: Estimates, level: float) -> list[str]:
+    advice = 'conf_int(kind="profile")'
+    cut = fit._named(np.logical_or(*np.equal(fit._interval(level), fit._parameters.bounds)))
+    notes = [f"The interval is cut by a bound for {_listed(cut)}; see {advice}."] if cut else []
+    approximate = bool(fit._findings.approximate)
+    if fit.converged and fit.nobs < len(fit.names) * (_FEW_IF_APPROXIMATE if approximate else _FEW):
+        advice = advice if isinstance(fit.method, Particles) else 'conf_int(kind="calibrated")'
+        notes.append(
+            f"With so few observations these intervals are likely too narrow; see {advice}."
+        )
+    return notes
+
+
+def single_summary(
+    fit: Estimates, tests: dict[str, list[Outcome]], level: float, check: BiasCheck | None
+) -> Summary:
+    clustered = fit.covariance == "sandwich" and bool(fit._findings.clustered)
     outcome = "yes" if fit.converged else "NO"
     facts = [
         ("method", repr(fit.method)),
@@ -51,8 +68,10 @@ def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float
         ("observations", str(fit.nobs)),
         ("log-likelihood", f"{fit.loglik:.4f}"),
         ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f}"),
-        ("covariance", fit.covariance),
+        ("covariance", fit.covariance + ", clustered by series" * clustered),
     ]
+    if check is not None:
+        facts.append(("method's bias", check.in_brief()))
     if fit._parameters.layout.has_priors:
         facts.insert(4, ("log-prior", f"{fit.log_prior:.4f}"))
     if fit.discretization_error > 0:
@@ -65,7 +84,17 @@ def single_summary(fit: Estimates, tests: dict[str, list[Outcome]], level: float
         titles.insert(2, "MC err")
         columns.insert(2, fit._findings.monte_carlo_error)
     tables = [_table(fit, titles, columns, fit._remarks), *_residual_table(tests)]
-    return Summary("lleest fit", facts, tables, notes_on(fit))
+    unmade = [str(check)] if check is not None and np.isnan(check.largest) else []
+    return Summary(
+        "lleest fit",
+        facts,
+        tables,
+        [*notes_on(fit), *doubts_of(check), *unmade, *_on_intervals(fit, level)],
+    )
+
+
+def doubts_of(check: BiasCheck | None) -> list[str]:
+    return [str(check)] if check is not None and check.matters else []
 
 
 def batch_summary(fit: Estimates, level: float) -> Summary:

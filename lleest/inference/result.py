@@ -1,29 +1,25 @@
 """The result of a fit, and the steps that follow from it."""
 
-import contextlib
 import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from lleest.compiler.lanes import Engine
-from lleest.estimation.objective import Objective, take
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.inference import report
-from lleest.inference.approximation import BiasCheck, gaussian_scoring_step
-from lleest.inference.bootstrap import Bootstrap, bootstrap_at
-from lleest.inference.derived import Derived, derive
-from lleest.inference.estimates import Estimates
-from lleest.inference.profiles import Profile, profile_at
 from lleest.inference.residuals import Outcome, channel_tests
+from lleest.inference.self_check import BiasCheck, checked_against
 from lleest.inference.summary import Summary
-from lleest.numerics.precision import fitting_arithmetic, to_numpy
-from lleest.statement.checks import random_key, whole_number
+from lleest.inference.uncertainty import Uncertainty
+from lleest.methods.base import Method
+from lleest.methods.moment_ode import MomentODE
+from lleest.methods.particles import Particles
+from lleest.statement.checks import whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model, Pinned
 
@@ -32,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Estimates):
+class Fit(Uncertainty):
     """Estimates and their uncertainty. From `fit_batch` every field has a leading axis, and
     `fits[i]` is the fit of one series.
 
@@ -41,12 +37,13 @@ class Fit(Estimates):
         outputs: the names of the observed channels.
         engine: what ran the filter: its `name`, "native" or "jax", and the `reason`. None for a
             fit that was loaded.
+        bias_check: what `fit` found when it checked an approximate likelihood; otherwise None.
     """
 
     outputs: tuple[str, ...]
     engine: Engine | None = None
-    _copies: int = 1  # of each series that the search evaluated at once
     _saved_residuals: np.ndarray | None = None
+    bias_check: BiasCheck | None = None
 
     @property
     def model(self) -> Model | None:
@@ -55,20 +52,18 @@ class Fit(Estimates):
         return model.model if isinstance(model, Pinned) else model
 
     @property
-    def data(self) -> Data | Sequence[Data]:
-        return self._problem.data
-
-    @property
     def notes(self) -> list[str]:
         """What the reader of this fit should know, in sentences."""
-        return report.notes_on(self)
+        return report.notes_on(self) + report.doubts_of(self.bias_check)
 
     def summary(self, level: float = 0.95) -> Summary:
         """The table that `print` shows; a notebook shows it as HTML."""
         if self._is_batch:
             return report.batch_summary(self, level)
         known = self.converged and (self.model is not None or self._saved_residuals is not None)
-        return report.single_summary(self, self._tests(None) if known else {}, level)
+        return report.single_summary(
+            self, self._tests(None) if known else {}, level, self.bias_check
+        )
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, "*n M r"]:
@@ -79,6 +74,14 @@ class Fit(Estimates):
         Each channel is conditional on the earlier ones, as with a Cholesky factor.
         """
         residuals = self._saved_residuals
+        if residuals is None and isinstance(self.method, Particles):
+            found = self.filter()
+            listed = [x.standardized_innovations for x in found] if isinstance(found, list) else []
+            rows = max(map(len, listed), default=0)
+            padded = [
+                np.pad(z, ((0, rows - len(z)), (0, 0)), constant_values=np.nan) for z in listed
+            ]
+            return np.array(padded) if listed else found.standardized_innovations
         if residuals is None:
             with self._objective() as objective:
                 rows = np.sum(objective.series.present, -1).max()
@@ -125,71 +128,19 @@ class Fit(Estimates):
             forecasting.forecast, times=times, ahead=ahead, inputs=inputs, doses=doses, jumps=jumps
         )
 
-    def profile(self, names: str | Sequence[str] | None = None, level: float = 0.95) -> Profile:
-        """Profile likelihoods and their intervals, for all of `fit.names` or some."""
-        self._require_optimum("profile")
-        names = self.names if names is None else [names] if isinstance(names, str) else names
-        with self._objective(copies=32) as objective:
-            cov = self.with_covariance("hessian").cov
-            return profile_at(objective, self._theta, cov, list(names), level)
+    def check_bias(self, method: Method | None = None) -> BiasCheck:
+        """How many standard errors the estimates would move under another method.
 
-    def bootstrap(self, count: int = 200, *, key: Any = 0) -> Bootstrap:
-        """Simulate `count` data sets at the estimates, and refit them with `fit.method`."""
-        self._require_optimum("bootstrap")
-        with self._objective(copies=whole_number("count", count, least=2)) as objective:
-            return bootstrap_at(objective, self._theta, count, random_key(key))
-
-    def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
-        """The value of `function(params)`, written with `jax.numpy`, and its standard error."""
-        with jax.enable_x64(True):
-            return to_numpy(derive(function, self._parameters.layout, self._theta, self.cov))
-
-    def check_bias(self) -> BiasCheck:
-        """How many standard errors the estimates would move under the Gaussian closure.
-
-        It takes one scoring step, at the cost of one compilation, and says whether to refit.
+        The default is the Gaussian closure. It takes one scoring step, at the cost of one
+        compilation; under `Particles` it finds the exact optimum.
         """
-        theta, errors, held = np.atleast_2d(self._theta, self._errors, self._findings.at_bound)
-        with self._objective() as objective:
-            step = gaussian_scoring_step(dataclasses.replace(objective, anchor=None), theta, ~held)
-        shift = (step / errors).reshape(self._theta.shape)
-        tree = self._parameters.layout.results(shift, np.zeros_like)
-        return BiasCheck(tree, np.fmax.reduce(np.abs(shift), -1))
+        return checked_against(self, MomentODE("gaussian") if method is None else method)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as JSON, for `lleest.load`."""
         from lleest.io.saved import save  # which builds on this module
 
         save(self, path)
-
-    def __len__(self) -> int:
-        if not self._is_batch:
-            raise TypeError("a single fit has no length")
-        return len(self._theta)
-
-    def __bool__(self) -> bool:
-        return True
-
-    def __getitem__(self, index: Any) -> "Fit":
-        if not self._is_batch:
-            raise TypeError("only a batch of fits can be indexed; estimates are in fit.params")
-        chosen, data = np.arange(len(self))[index], self.data
-        part = (
-            [data[i] for i in chosen]
-            if chosen.ndim and not isinstance(data, Data)
-            else data[chosen]
-        )
-        return dataclasses.replace(
-            self,
-            method=self.method.take(chosen),
-            _findings=take(self._findings, chosen),
-            _problem=dataclasses.replace(
-                self._problem,
-                data=part,
-                parameters=self._parameters.of_members(chosen),
-                pooled=not chosen.ndim,
-            ),
-        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -201,26 +152,9 @@ class Fit(Estimates):
         columns = self.residuals.reshape(-1, len(self.outputs)).T
         return {n: list(channel_tests(z, lags)) for n, z in zip(self.outputs, columns, strict=True)}
 
-    def _require_optimum(self, action: str) -> None:
-        if self._is_batch:
-            raise ValueError(f"{action} needs one fit: use fits[i].{action}()")
-        if not self.converged:
-            raise ValueError(f"{action} needs a fit that converged; this one has {self.status}")
-
     def _at_estimates(self, function: Callable[..., Any], **options: Any) -> Any:
         if self._is_batch:
             return [self[i]._at_estimates(function, **options) for i in range(len(self))]
         params = self._parameters.layout.as_stated(self._theta)
         model = self._problem.required_model()
         return function(model, self.data, params, method=self.method, **options)
-
-    @contextlib.contextmanager
-    def _objective(self, copies: int | None = None) -> Iterator[Objective]:
-        """Without `copies`, it runs the code that the fit compiled."""
-        with fitting_arithmetic():
-            objective = self._problem.objective(self.method, copies or self._copies)
-            yield (
-                objective.anchored(np.atleast_2d(self._theta))
-                if self.method.adaptive
-                else objective
-            )

@@ -17,10 +17,13 @@ from lleest.methods.laplace import Laplace
 from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
+from lleest.methods.particles import Particles
 from lleest.statement.data import Calendar, Data
 from lleest.statement.parameters import Param, is_param, path_name
 
-_METHODS = {kind.__name__: kind for kind in (LL, AdaptiveLL, Laplace, MomentODE, MonteCarlo)}
+_METHODS = {
+    kind.__name__: kind for kind in (LL, AdaptiveLL, Laplace, MomentODE, MonteCarlo, Particles)
+}
 
 
 def encode_array(array: Any) -> Any:

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
 from lleest.inference.findings import Findings
 from lleest.inference.result import Fit
+from lleest.inference.self_check import BiasCheck
 from lleest.io import encoding
 from lleest.io.equations import Source, build_model, source_of
 from lleest.io.files import write_atomically
@@ -45,10 +47,25 @@ def to_bytes(fit: Fit) -> bytes:
         "residuals": encoding.encode_array(fit.residuals if printable else None),
         "start": encoding.encode_tree(fit._parameters.stated),
         "data": encoding.encode_data(fit.data),
+        "bias_check": fit.bias_check and _encoded_check(fit),
         "equations": source and source._asdict(),
     }
     document = {"format": _FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
     return json.dumps(document, allow_nan=False).encode() + b"\n"
+
+
+def _encoded_check(fit: Fit) -> dict[str, Any]:
+    check, layout = fit.bias_check, fit._parameters.layout
+    assert check is not None
+    leaves = zip(jax.tree.leaves(check.shift), layout.free, strict=True)
+    shift = np.concatenate([np.ravel(x) for x, free in leaves if free])
+    return {"shift": encoding.encode_array(shift), "method": check.method, "reason": check.reason}
+
+
+def _decoded_check(node: dict[str, Any], problem: Problem) -> BiasCheck:
+    shift = encoding.decode_array(node["shift"])
+    tree = problem.parameters.layout.results(shift, np.zeros_like)
+    return BiasCheck(tree, np.fmax.reduce(abs(shift)), node["method"], node["reason"])
 
 
 def _checksum(content: Any) -> str:
@@ -93,7 +110,15 @@ def load(
     count = count_series(data)
     params, pooled = params if like is None else _restored(params, like), arrays["theta"].ndim == 1
     problem = Problem(model, data, free_parameters(params, count, not pooled), pooled)
-    return Fit(method or saved_method, *about, problem, outputs, _saved_residuals=residuals)
+    check = _decoded_check(content["bias_check"], problem) if content.get("bias_check") else None
+    return Fit(
+        method or saved_method,
+        *about,
+        problem,
+        outputs,
+        _saved_residuals=residuals,
+        bias_check=check,
+    )
 
 
 def _verified(path: Path) -> Any:

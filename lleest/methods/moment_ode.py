@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lleest.compiler.thresholds import softened
 from lleest.methods.base import Moments, Pilot, Prediction, Steps
 from lleest.methods.gaps import Gap
 from lleest.methods.linearization import linearize, speed_at
@@ -22,7 +23,7 @@ from lleest.numerics.loops import repeat, short_scan
 from lleest.numerics.matrices import all_finite, symmetrized
 from lleest.statement.checks import one_of
 from lleest.statement.status import Cause
-from lleest.statement.system import Scalar, System
+from lleest.statement.system import SWITCH_IN_STATE, Scalar, System
 
 # Limits on z, the step times the covariance's rate. The method is stable up to 2.78, and its
 # error in one step is about z^5 / 120.
@@ -128,7 +129,11 @@ def _linear_rates(system: System, gap: Gap, offset: Any, now: Moments) -> _Rates
 
 def _gaussian_rates(system: System, gap: Gap, offset: Any, now: Moments) -> _Rates:
     t, u = gap.at(offset)
-    drift, stated = partial(system.drift, t, u=u), system.as_stated()
+    drift: Callable[[Array], Array] = partial(system.drift, t, u=u)
+    stated = system.as_stated()
+
+    if system.hidden_switch & SWITCH_IN_STATE:
+        drift = softened(drift, *now)
 
     def spread(x: Array) -> Array:
         G = system.diffusion(t, x, u)

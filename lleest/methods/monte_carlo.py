@@ -58,6 +58,16 @@ def _table(half: int, seed: tuple[int, ...]) -> _Table:
     return _Table(draws, orders, rng.choice([-1.0, 1.0], orders.shape))
 
 
+def seed_of(key: Any) -> np.ndarray:
+    with jax.core.eval_context(), jax.enable_x64(True):
+        return np.asarray(jax.random.key_data(random_key(key)))
+
+
+def key_of(seed: np.ndarray) -> Any:
+    """As an integer where it is one."""
+    return int(seed[1]) if seed[0] == 0 else np.array(seed)
+
+
 class MonteCarlo(SteppedMethod):
     """Moments of paths from Platen's explicit scheme, of weak order 2.
 
@@ -93,14 +103,12 @@ class MonteCarlo(SteppedMethod):
         if paths % 2:
             raise ValueError(f"paths: got {paths}, wanted an even number, as they come in pairs")
         self._set_grid(steps, step_size, "gap" if steps is None and per == "typical gap" else per)
-        with jax.core.eval_context(), jax.enable_x64(True):
-            self._seed = np.asarray(jax.random.key_data(random_key(key)))
+        self._seed = seed_of(key)
         self._table = _table(paths // 2, tuple(self._seed.tolist()))
 
     @property
     def key(self) -> Any:
-        """As an integer where it is one."""
-        return int(self._seed[1]) if self._seed[0] == 0 else np.array(self._seed)
+        return key_of(self._seed)
 
     @property
     def convergence_order(self) -> int:

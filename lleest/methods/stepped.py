@@ -76,6 +76,11 @@ class SteppedMethod(Method):
     def with_steps(self, steps: Any, per: str = "typical gap") -> Self:
         return self.replace(steps=steps, per=per)
 
+    def with_shorter_steps(self, factor: int) -> Self:
+        if self.step_size is not None:
+            return self.replace(step_size=self.step_size / factor)
+        return self if self.automatic else self.with_steps(self.steps * factor, self.per)
+
     @property
     def unasked_steps(self) -> Any:
         """Per typical gap, outside a fit."""

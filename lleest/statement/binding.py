@@ -144,18 +144,16 @@ def _bound(reader: Reader, channels: int | None, interpolated: bool) -> System:
 
 def _add_switches(parts: dict[str, Traced], reader: Reader, states: int, inputs_move: bool) -> int:
     """Adds the parts that land on switches, and says if any other is left."""
-    ranks, hidden = 0, [0]
+    ranks = hidden = 0
     for name in ("drift", "diffusion"):
         stand_ins = variables(states, reader.model.inputs)
         found = switches_of(parts[name], reader.settings, stand_ins, inputs_move, ranks)
         if found.find is not None and found.between is not None:
             parts |= {f"switches of {name}": found.find, f"{name} between switches": found.between}
         unfound = found.unfound and reader.model.breaks is None
-        ranks, hidden = (
-            found.ranks,
-            [*hidden, SWITCH_IN_STATE * found.in_state, SWITCH_UNFOUND * unfound],
-        )
-    return max(hidden)
+        ranks = found.ranks
+        hidden |= SWITCH_IN_STATE * found.in_state | SWITCH_UNFOUND * unfound
+    return hidden
 
 
 def _totals(parts: dict[str, Traced], reader: Reader, states: int) -> tuple[int, ...]:

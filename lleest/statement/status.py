@@ -35,9 +35,20 @@ class Cause(IntEnum):
     TOO_FAST = 19
     IMPOSSIBLE_VALUE = 20
     MODE_NOT_FOUND = 21
+    COLLAPSED = 22
+    NOISY_SURFACE = 23
 
 
 _EXPLANATIONS = {
+    Cause.COLLAPSED: (
+        "almost no particle came near the value",
+        "Start nearer the optimum, or raise count. Every channel needs some noise; for an outlier "
+        "use the law StudentT.",
+    ),
+    Cause.NOISY_SURFACE: (
+        "the particles' likelihood did not settle on a peak",
+        "Raise count, or fix a parameter that the data hardly determine.",
+    ),
     Cause.IMPOSSIBLE_VALUE: (
         "the value has no probability under its law, for any state near the prediction",
         "Bound the parameters so that the law's arguments are valid. If a mean of 0 meets a count "

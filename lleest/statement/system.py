@@ -78,7 +78,7 @@ class System:
         dosed: the state that each compartment is.
         totals: for a dosed model, the states on which no dynamics depend.
         still: states that are held as they are.
-        hidden_switch: `SWITCH_IN_STATE`, `SWITCH_UNFOUND` or 0.
+        hidden_switch: the sum of `SWITCH_IN_STATE` and `SWITCH_UNFOUND`, where they hold.
         base: for an augmented model, the original, without its parameters.
         stated: roots keep their infinite derivatives at zero.
     """

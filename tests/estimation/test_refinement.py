@@ -97,7 +97,7 @@ def test_the_bias_check_predicts_the_refit(batch, compilations):
     assert np.corrcoef(moved, check.shift["alpha"])[0, 1] > 0.9
     assert np.median(check.shift["alpha"] / moved) == pytest.approx(1, abs=0.3)
     worst = fits[int(check.largest.argmax())]
-    assert "check_bias" in str(worst)
+    assert "likely too narrow" in str(worst)
     assert "Refit with" in str(worst.check_bias())
     assert lleest.fit(OU, ou_data(), OU_START).check_bias().largest < 1e-3
 

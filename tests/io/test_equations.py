@@ -121,7 +121,7 @@ def test_helpers_noises_inputs_and_awkward_names():
         ("dx = v*dt", "dx = v*dt\ndx = dt", "line 4 .*defined twice"),
         ("Normal(level + x, noise)", "Normal(level + x)", "got 1 expression"),
         ("Normal(level + x,", "Normal(level + dx,", "only in the equation of a state"),
-        ("Normal", "Poisson", "only distribution"),
+        ("Normal", "Poisson", r"Poisson\(mean\): got 2"),
         ("level = 50", "level = 50\nx = 1", "'x' is both a state and a parameter"),
         ("level = 50", 'level = "50"', "level: .*wanted a number"),
         ("value = 15, lower", "value = 15, lowr", "did you mean 'lower'"),

@@ -131,7 +131,7 @@ DAYS = {"time_unit": "days"}
         (dated("2024-03-31 02:30"), DAYS | {"timezone": "Europe/Paris"}, "does not exist"),
         (dated("45296.25"), {"time_unit": "hours"}, "set date_format"),
         (dated("23:00:00", "01:00:00"), DAYS, "midnight"),
-        ("x\n\n" + CLEAN.replace("1.5", "<0.5"), OPTIONS, "row 4, column 'débit': '<0.5'.*missing"),
+        ("x\n\n" + CLEAN.replace("1.5", "~0.5"), OPTIONS, "row 4, column 'débit': '~0.5'.*missing"),
         (CLEAN.replace("20", ""), OPTIONS, "row 3, column 'u'.*fill_inputs"),
         (CLEAN.replace("1.5", "1,5"), OPTIONS, "row 2 has 4 cells"),
         (CLEAN.replace("0.5,", ","), OPTIONS, "row 3.*has no time"),

@@ -225,12 +225,12 @@ def test_an_outbreak_from_one_case_and_a_rough_start():
         initial={"S": 762, "I": 1},
         initial_time=0,
     )
-    rng, (S, ill, t), counts = np.random.default_rng(1), (762, 1, 0), []
+    rng, (S, ill, t), counts = np.random.default_rng(4), (762, 1, 0), []
     while len(counts) < 14:  # Gillespie's algorithm
         rates = np.array([0.0025 * S * ill, 0.5 * ill])
-        t += rng.exponential(1 / rates.sum())
+        t += rng.exponential(1 / rates.sum()) if ill else 14
         counts += [rng.poisson(ill)] * (int(t) - len(counts))
-        S, ill = (S - 1, ill + 1) if rng.random() < rates[0] / rates.sum() else (S, ill - 1)
+        S, ill = (S - 1, ill + 1) if rng.random() * rates.sum() < rates[0] else (S, ill - 1)
     start = {"b": Param(0.01, lower=0), "g": Param(1, lower=0)}
     fit = lleest.fit(
         model, Data(np.arange(1.0, 15), counts[:14]), start, method=MomentODE("gaussian")

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,11 +16,10 @@ from lleest.filtering.robust import log_density
 from lleest.methods.base import Moments
 from lleest.methods.gaps import Gap
 from lleest.methods.initial import stated_moments
-from lleest.methods.laplace import Laplace
 from lleest.methods.linearization import linearize, speed_at
 from lleest.methods.ll import LL
+from lleest.methods.paths import PathMethod
 from lleest.methods.pieces import has_pieces
-from lleest.methods.stepped import Step
 from lleest.numerics.covariance import lower_root
 from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import for_each, frozen
@@ -49,7 +49,7 @@ class Chain(abc.ABC):
     noises: int
 
     def __init__(
-        self, method: Laplace, system: System, gaps: Gap, sights: Sight, start: Moments
+        self, method: PathMethod, system: System, gaps: Gap, sights: Sight, start: Moments
     ) -> None:
         self.method, self.system, self.gaps, self.sights = method, system, gaps, sights
         self.mean, self.root = start.mean, lower_root(start.cov)
@@ -71,6 +71,9 @@ class Chain(abc.ABC):
 
     def is_used(self, place: Index) -> Bool[Array, ""]:
         return self.row_of(place) <= self.last_row
+
+    def knots_in(self, row: Index) -> Any:
+        return 1
 
     @abc.abstractmethod
     def move(self, place: Index, x: Vector, noise: Noise) -> Vector: ...
@@ -131,12 +134,14 @@ class HeunChain(Chain):
     def _steps(self, gap: Gap) -> Any:
         return jnp.where(gap.active, self.method.steps_in(self.system, gap), 1).astype(jnp.int32)
 
+    def knots_in(self, row: Index) -> Index:
+        return jnp.minimum(self._steps(at_row(self.gaps, row)), self.knots)
+
     def _position(self, place: Index) -> tuple[Gap, Index, Index]:
         """The gap, how many of its knots come before this one, and how many it has."""
         row = self.row_of(place)
-        gap = at_row(self.gaps, row)
-        count = jnp.minimum(self._steps(gap), self.knots)
-        return gap, place - (row + 1) * self.knots + count, count
+        count = self.knots_in(row)
+        return at_row(self.gaps, row), place - (row + 1) * self.knots + count, count
 
     def is_used(self, place: Index) -> Bool[Array, ""]:
         return super().is_used(place) & (self._position(place)[1] >= 0)
@@ -153,15 +158,10 @@ class HeunChain(Chain):
         part = self._part(gap, number, count)
         rate = noise[: system.noises] * jax.lax.rsqrt(jnp.where(gap.active, part.length, 1))
 
-        def heun(step: Step, x: Vector) -> Vector:
-            first = _velocity(step, step.offset, x, rate)
-            second = _velocity(step, step.offset + step.length, x + step.length * first, rate)
-            return x + step.length * (first + second) / 2
-
         inner = LL(1)
         if not self.method.has_a_knot_per_step:
             inner = inner.holding_steps(jax.lax.div(self._steps(gap) + count - 1, count))
-        return inner.over_steps(system, part, heun, x)[0]
+        return inner.over_steps(system, part, partial(self.method.heun, rate), x)[0]
 
     def _part(self, gap: Gap, number: Index, count: Index) -> Gap:
         length, table, span = gap.length / count, self.system.timetable, gap.events
@@ -204,10 +204,9 @@ class HeunChain(Chain):
         return for_each(cause, (self.gaps, states))
 
 
-def _velocity(step: Step, offset: Any, x: Vector, rate: Noise) -> Vector:
-    system, (t, u) = step.system, step.gap.at(offset)
-    G = system.diffusion(t, x, u)
-    velocity = system.drift(t, x, u) + G @ rate
-    for i in range(system.noises if system.multiplicative else 0):
-        velocity -= jax.jvp(lambda x, i=i: system.diffusion(t, x, u)[:, i], (x,), (G[:, i],))[1] / 2
-    return velocity
+def chain_for(
+    method: PathMethod, system: System, gaps: Gap, sights: Sight, start: Moments
+) -> Chain:
+    return (AffineChain if system.affine_dynamics else HeunChain)(
+        method, system, gaps, sights, start
+    )

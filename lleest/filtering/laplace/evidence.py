@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lleest.filtering.crossing import cross
 from lleest.filtering.laplace import approximation
-from lleest.filtering.laplace.chain import AffineChain, Chain, HeunChain
+from lleest.filtering.laplace.chain import Chain, chain_for
 from lleest.filtering.laplace.newton import Mode, Path, Plan, followed, idle_mode, planned, searched
 from lleest.filtering.observing import Sight, observe, sights_of
 from lleest.filtering.passes import Innovations, Wanted, first_failure
@@ -45,8 +45,7 @@ def integrate_path(
         sights_of(system, series, wanted >= Wanted.RESIDUALS),
         initial_moments(system, series),
     )
-    kind = AffineChain if system.affine_dynamics else HeunChain
-    integral = partial(_integral, kind, method, system, gaps, start)
+    integral = partial(_integral, method, system, gaps, start)
     if system.burn_in:  # the later values given the first: all of them, less those alone
         first = jnp.where(gaps.row[:, None] < system.burn_in, sights.values, jnp.nan)
         both = jax.lax.map(
@@ -58,7 +57,7 @@ def integrate_path(
         whole = integral(sights)
         loglik, causes = whole.loglik, whole.causes
     status = first_failure(series, initial_cause, causes)
-    chain = kind(method, system, gaps, sights, start)
+    chain = chain_for(method, system, gaps, sights, start)
     rows = approximation.filtered(chain, whole.path)
     if wanted >= Wanted.RECORD:
         found = approximation.recorded(chain, whole.path, whole.plan, rows)
@@ -69,11 +68,11 @@ def integrate_path(
 
 
 def _integral(
-    kind: Any, method: Laplace, system: System, gaps: Gap, start: Moments, sights: Sight
+    method: Laplace, system: System, gaps: Gap, start: Moments, sights: Sight
 ) -> _Integral:
     """Each Newton step from the mode gives it one more of the implicit function's derivatives."""
     stated = method, system, gaps, sights, start
-    chain, mode = kind(*stated), _best_mode(kind(*frozen(stated)), frozen(start))
+    chain, mode = chain_for(*stated), best_mode(chain_for(*frozen(stated)), frozen(start))
 
     def step(carry: tuple[Path, Plan], _: None) -> tuple[tuple[Path, Plan], None]:
         path = followed(chain, *carry, 1.0)
@@ -93,7 +92,7 @@ def _integral(
     return _Integral(path, plan, causes)
 
 
-def _best_mode(chain: Chain, start: Moments) -> Mode:
+def best_mode(chain: Chain, start: Moments) -> Mode:
     """From a filter's path, and from the one without noise. Linear dynamics need only one."""
     affine = chain.system.affine_dynamics
 

@@ -18,7 +18,9 @@ from lleest.numerics.loops import frozen, select
 from lleest.numerics.matrices import absolute, all_finite, diagonal, solve_lower, symmetrized
 from lleest.statement.system import Scalar
 
-_MAX_TRIALS, _PATIENCE = 300, 15
+_MAX_TRIALS, _PATIENCE = 300, 20
+# Each gap first finds its way between the pins, or a surprise in one could derail all the rest.
+_PINNED_TRIALS, _PINNED_SHARE = 6, 0.5
 # The squared length of a Newton step, in standard deviations, that leaves only rounding.
 _LAST_STEP = 1e-8
 
@@ -44,6 +46,15 @@ class Control(NamedTuple):
     step: Float[Array, "*N w"]
     feedback: Float[Array, "*N w d"]
     whitener: Float[Array, "*N w w"]  # W' W is the noise's covariance, given the state before
+    root: Float[Array, "*N w w"]  # its inverse
+    # Of the cost of the later rows, in the state that this knot leads to.
+    later_slope: Float[Array, "*N d"]
+    later_curvature: Float[Array, "*N d d"]
+
+    @classmethod
+    def idle(cls, d: int, w: int, *knots: int) -> "Control":
+        shapes = (w,), (w, d), (w, w), (w, w), (d,), (d, d)
+        return cls(*(jnp.zeros((*knots, *shape)) for shape in shapes))
 
 
 class Plan(NamedTuple):
@@ -128,10 +139,14 @@ def planned(chain: Chain, path: Path, exactness: Any = 1.0) -> Plan:
             curvature += future.curvature
             slope += future.slope + curvature @ (state - knot.state)
             here = future._replace(slope=slope, curvature=curvature)
-            return _eliminated(here, gains, exactness * jnp.tensordot(slope, bends, 1), knot.noise)
+            earlier, control = _eliminated(
+                here, gains, exactness * jnp.tensordot(slope, bends, 1), knot.noise
+            )
+            return earlier, control._replace(
+                later_slope=future.slope, later_curvature=future.curvature
+            )
 
-        idle = Control(jnp.zeros(w), jnp.zeros((w, d)), jnp.zeros((w, w)))
-        return jax.lax.cond(chain.is_used(place), used, lambda: (future, idle))
+        return jax.lax.cond(chain.is_used(place), used, lambda: (future, Control.idle(d, w)))
 
     end = _Future(jnp.zeros(d), jnp.zeros((d, d)), jnp.zeros(()), jnp.zeros(()), jnp.asarray(True))
     future, controls = jax.lax.scan(back, end, (chain.places, path.knots), reverse=True)
@@ -151,9 +166,7 @@ def _eliminated(
         symmetrized(gains.T @ (future.curvature @ gains) + bends),
     )
     if not w:
-        return future._replace(slope=slope, curvature=curvature), Control(
-            noise, jnp.zeros((0, d)), jnp.zeros((0, 0))
-        )
+        return future._replace(slope=slope, curvature=curvature), Control.idle(d, 0)
     root, signs = signed_root(curvature[d:, d:] + jnp.eye(w))
     whitener = solve_lower(root, jnp.eye(w))
     pull, coupling = whitener @ (slope[d:] + noise), whitener @ curvature[d:, :d]
@@ -164,7 +177,7 @@ def _eliminated(
         future.half_log_det + jnp.log(diagonal(root).prod()),
         future.is_convex & (signs > 0).all(),
     )
-    return earlier, Control(-pull @ whitener, -whitener.T @ coupling, whitener)
+    return earlier, Control(-pull @ whitener, -whitener.T @ coupling, whitener, root, *future[:2])
 
 
 class Mode(NamedTuple):
@@ -189,8 +202,7 @@ def idle_mode(chain: Chain) -> Mode:
         jnp.full((), jnp.inf, float),
         jnp.int32(0),
     )
-    first = Control(jnp.zeros(d), jnp.zeros((d, d)), jnp.zeros((d, d)))
-    controls = Control(jnp.zeros((n, w)), jnp.zeros((n, w, d)), jnp.zeros((n, w, w)))
+    first, controls = Control.idle(d, d), Control.idle(d, w, n)
     return Mode(
         path,
         Plan(first, controls, jnp.ones(()), jnp.zeros(()), jnp.asarray(True)),
@@ -209,8 +221,14 @@ def searched(
 
     def trial(state: _Search) -> _Search:
         (path, plan, _), exactness, share, trials = state
-        opening = trials == 0
-        new = followed(chain, path, plan, share, jnp.where(opening, pins, jnp.nan))
+        opening = (trials == 0) | ((trials <= _PINNED_TRIALS) & jnp.isfinite(pins).any())
+        new = followed(
+            chain,
+            path,
+            plan,
+            jnp.where(opening, _PINNED_SHARE, share),
+            jnp.where(opening, pins, jnp.nan),
+        )
         last = plan.is_convex & (exactness == 1) & (plan.decrement < _LAST_STEP)
         gains = new.cost <= path.cost - 1e-4 * share * plan.decrement + 1e-13 * abs(path.cost)
         accepted = opening | (plan.is_convex & jnp.isfinite(new.cost) & (gains | last))

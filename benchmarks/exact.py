@@ -1,0 +1,121 @@
+"""The exact likelihood, calibrated intervals and the self-check, on the paper's hardest cases.
+
+Finished parts are kept, so a second run resumes.
+"""
+
+import argparse
+import warnings
+from functools import partial
+
+import numpy as np
+
+import lleest
+from benchmarks.common import machine, markdown
+from benchmarks.methods import PROBLEMS, series
+from benchmarks.store import RESULTS, Arrays, stored
+from lleest import MomentODE, Particles
+
+TITLES, NAMES = ("Example 3", "Example 4"), ("alpha", "sigma")
+
+
+def stacked(tree: dict[str, np.ndarray]) -> np.ndarray:
+    return np.stack([tree[name] for name in NAMES], 1)
+
+
+def with_intervals(title: str, count: int, method: object, kind: str) -> Arrays:
+    example = PROBLEMS[title][0]
+    fits = lleest.fit_batch(
+        example.model, series(title, 1.0, count), example.start(), method=method
+    )
+    trees = (
+        fits.params,
+        fits.stderr,
+        fits.monte_carlo_error,
+        fits.conf_int(),
+        fits.conf_int(kind=kind),
+    )
+    labels = "estimates", "stderr", "monte carlo", "wald", "intervals"
+    return {"converged": fits.converged} | dict(zip(labels, map(stacked, trees), strict=True))
+
+
+def self_checks(title: str, gap: float, count: int) -> Arrays:
+    example, data = PROBLEMS[title][0], series(title, gap, count)
+    with warnings.catch_warnings(action="ignore", category=lleest.FitWarning):
+        fits = [lleest.fit(example.model, data[i], example.start()) for i in range(count)]
+    return {
+        "estimates": np.array([[fit.params[name] for name in NAMES] for fit in fits]),
+        "warned": np.array([fit.bias_check is not None and fit.bias_check.matters for fit in fits]),
+    }
+
+
+def row(title: str, label: str, found: Arrays) -> list[str]:
+    """A fit that failed counts as a miss."""
+    truth, good = np.array([PROBLEMS[title][0].params[name] for name in NAMES]), found["converged"]
+    errors = found["estimates"][good] - truth
+
+    def coverage(ends: np.ndarray) -> str:
+        return ", ".join(
+            f"{x:.1%}" for x in ((ends[..., 0] <= truth) & (truth <= ends[..., 1])).mean(0)
+        )
+
+    return [
+        title,
+        label,
+        ", ".join(f"{x:+.3f}" for x in errors.mean(0)),
+        ", ".join(f"{x:.3f}" for x in np.sqrt((errors**2).mean(0))),
+        coverage(found["wald"]),
+        coverage(found["intervals"]),
+        f"{good.mean():.1%}",
+        f"{found['seconds'] / len(good):.2f}",
+    ]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--series", type=int, default=400)
+    count, rows, folder = parser.parse_args().series, [], RESULTS / "exact"
+    cases = {
+        "`Particles()`, profile": (Particles(), "profile"),
+        "Gaussian closure, calibrated": (MomentODE(), "calibrated"),
+    }
+    results = {}
+    for label, (method, kind) in cases.items():
+        for title in TITLES:
+            compute = partial(with_intervals, title, count, method, kind)
+            results[title, kind] = stored(folder / f"{title}-{kind}-{count}.npz", compute)
+            rows.append(row(title, label, results[title, kind]))
+            print(*rows[-1], sep=" | ", flush=True)
+    print(machine())
+    print(
+        markdown(
+            [
+                "model",
+                "method, intervals",
+                "bias",
+                "RMSE",
+                "Wald covers",
+                "these cover",
+                "converged",
+                "s each",
+            ],
+            rows,
+        )
+    )
+    exact = results[TITLES[1], "profile"]
+    shares = [
+        x["monte carlo"] / x["stderr"] for (_, kind), x in results.items() if kind == "profile"
+    ]
+    print(f"The Monte Carlo error is at most {np.nanmax(shares):.1%} of a standard error.")
+    sparse, dense = (
+        stored(folder / f"checks-{gap}-{count}.npz", partial(self_checks, TITLES[1], gap, count))
+        for gap in (1.0, 0.1)
+    )
+    far = (abs(sparse["estimates"] - exact["estimates"]) > exact["stderr"]).any(1)
+    print(f"LL on Example 4: {far.sum()} fits lie over a standard error from the exact one.")
+    rates = sparse["warned"][far], sparse["warned"][~far], dense["warned"]
+    for label, warned in zip(("those", "the others", "fits at a gap of 0.1"), rates, strict=True):
+        print(f"The check warns on {warned.mean():.1%} of {label}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The particle filter: independent islands of guided particles, and what they say together."""

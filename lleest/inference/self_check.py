@@ -1,0 +1,144 @@
+"""How far a fit's estimates would move under a better method."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
+
+from lleest.estimation.bounds import Points
+from lleest.estimation.exact_fit import moved_by_particles
+from lleest.estimation.objective import Objective, put, usable
+from lleest.inference.estimates import Estimates
+from lleest.methods.base import Method, check_method
+from lleest.methods.exact import Exact
+from lleest.methods.laplace import Laplace
+from lleest.methods.moment_ode import MomentODE
+from lleest.methods.monte_carlo import MonteCarlo
+from lleest.methods.particles import Particles
+from lleest.methods.stepped import SteppedMethod
+from lleest.statement.status import Cause, Status
+
+# A bias of half a standard error lowers the coverage of a 95% interval to 92%.
+_MATTERS = 0.5
+_PATHS_IN_A_STEP = 10  # a step of the moments costs about as much as one of so many paths
+
+
+def _scoring_step(
+    objective: Objective, theta: Points, free: Bool[np.ndarray, "k p"]
+) -> tuple[Points, Status]:
+    """One Fisher scoring step under the objective's method; NaN where that fails, and why."""
+    method: Any = objective.method
+    automatic = isinstance(method, SteppedMethod) and method.automatic
+    anchored = objective.anchored(theta) if method.adaptive else objective
+
+    def evaluated(steps: int, lanes: Any) -> Any:
+        own = method.with_steps(steps) if automatic else method
+        return anchored.select(lanes).using(own)(theta[lanes], fisher=True)
+
+    here = evaluated(32, slice(None))
+    for steps in (256, 2048) * automatic:
+        stiff = np.flatnonzero(here.status.code == Cause.STEP_TOO_LONG)
+        if stiff.size:
+            put(here, stiff, evaluated(steps, stiff))
+    information = here.fisher.diagonal(axis1=1, axis2=2)
+    unit = np.where(free & (information > 0), information**-0.5, 0)
+    inverse = np.linalg.pinv(here.fisher * unit[:, :, None] * unit[:, None], 1e-10, hermitian=True)
+    step = -unit * (inverse @ (unit * here.gradient)[..., None])[..., 0]
+    return np.where(usable(here)[:, None], step, np.nan), here.status
+
+
+def _better_method(objective: Objective, evaluations: int) -> tuple[Method, bool]:
+    """The next one up, and whether a step under it costs at most twice a fit of these many."""
+    method, system = objective.method, objective.system
+    if system.linear_in_state or isinstance(method, MonteCarlo | Laplace | Exact):
+        return Particles(), False
+    steps = getattr(method, "steps", None) or 32
+    if isinstance(method, MomentODE) and method.closure == "gaussian":
+        better = MonteCarlo()
+        return better, better.paths * 32 <= 2 * _PATHS_IN_A_STEP * evaluations * steps
+    return MomentODE("gaussian"), 2 * evaluations * steps >= 32
+
+
+def _title_of(method: Method) -> str:
+    gaussian = isinstance(method, MomentODE) and method.closure == "gaussian"
+    return 'MomentODE("gaussian")' if gaussian and method.automatic else repr(method)  # type: ignore[attr-defined]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class BiasCheck:
+    """How far the estimates would move under a better method. A batch adds a leading axis.
+
+    Attributes:
+        shift: the move of each parameter in standard errors, in the tree of the parameters.
+        largest: the largest move in size; NaN if the check could not be made.
+        method: that method, as one would write it.
+        reason: why the check could not be made, in the first fit where it could not.
+    """
+
+    shift: PyTree
+    largest: Float[np.ndarray, "*n"]
+    method: str = 'MomentODE("gaussian")'
+    reason: str | None = None
+
+    @property
+    def matters(self) -> Bool[np.ndarray, "*n"]:
+        """Whether an estimate would move by more than half a standard error."""
+        return self.largest > _MATTERS
+
+    def in_brief(self) -> str:
+        return (
+            "not checked"
+            if np.isnan(self.largest)
+            else f"{self.largest:.2f} standard errors, by {self.method}"
+        )
+
+    def __repr__(self) -> str:
+        exact = ", or with Particles() for the exact likelihood"
+        advice = f"Refit with method={self.method}{exact * ('Particles' not in self.method)}."
+        if np.ndim(self.largest):
+            return (
+                f"Under {self.method}, {self.matters.sum()} of {len(self.largest)} fits "
+                f"would move by more than {_MATTERS} standard errors; "
+                f"{np.isnan(self.largest).sum()} could not be checked."
+            ) + (f" {advice}" if self.matters.any() else "")
+        if np.isnan(self.largest):
+            return f"The method's bias was not checked against {self.method}: {self.reason}"
+        verdict = advice if self.matters else "The method's bias matters little here."
+        return (
+            f"Under {self.method} the estimates would move by up to {self.largest:.2f} standard "
+            f"errors. {verdict}"
+        )
+
+
+def checked_against(fit: Estimates, method: Method) -> BiasCheck:
+    theta, errors, held = np.atleast_2d(fit._theta, fit._errors, fit._findings.at_bound)
+    with fit._objective() as objective:
+        check_method(method, objective.series)
+        other = dataclasses.replace(objective, anchor=None, method=method)
+        if isinstance(method, Particles):
+            step, status = moved_by_particles(other, theta, fit.with_covariance("hessian").cov)
+        else:
+            step, status = _scoring_step(other, theta, ~held)
+    shift = (step / errors).reshape(fit._theta.shape)
+    largest, reason = np.fmax.reduce(np.abs(shift), -1), None
+    if np.isnan(largest).any():
+        first = np.argmax(np.isnan(largest))
+        failed = np.isfinite(errors[first]).any() and not status[first]
+        reason = f"it failed with {status[first]}" if failed else "the fit has no standard errors."
+    shifts = fit._parameters.layout.results(shift, np.zeros_like)
+    return BiasCheck(shifts, largest, _title_of(method), reason)
+
+
+def self_check(fit: Estimates) -> BiasCheck | None:
+    """Of a single fit, against the next better method. None where there is nothing to check."""
+    if not (fit.converged and fit._findings.approximate):
+        return None
+    evaluations = fit.starts * (int(fit.iterations) + 2) + 4 * len(fit.names)
+    with fit._objective() as objective:
+        method, affordable = _better_method(objective, evaluations)
+    if affordable and not objective.many_parameters:
+        return checked_against(fit, method)
+    unknown = fit._parameters.layout.results(np.nan * fit._theta, np.zeros_like)
+    reason = f"that would cost far more than the fit. fit.check_bias({_title_of(method)}) does it."
+    return BiasCheck(unknown, np.array(np.nan)[()], _title_of(method), reason)
