@@ -16,15 +16,19 @@ from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective, concatenated, take
+from lleest.estimation.population.objective import PopulationObjective
+from lleest.estimation.population.search import estimate_population
 from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
-from lleest.estimation.refinement import Plan, representative
+from lleest.estimation.refinement import Estimate, Plan, representative
 from lleest.estimation.starts import starting_points
+from lleest.filtering.effects.rules import checked_choice
 from lleest.inference.approximation import monte_carlo_error
-from lleest.inference.cautions import UNKNOWN_STEP_ERROR, WARNED_OF, Caution, cautions_at
+from lleest.inference.cautions import UNKNOWN_STEP_ERROR, cautions_at
 from lleest.inference.covariance import KINDS, check_kind, covariance_of
 from lleest.inference.findings import Findings
 from lleest.inference.profiles import Profile
+from lleest.inference.report import warning_for
 from lleest.inference.result import Fit
 from lleest.inference.self_check import self_check
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
@@ -59,6 +63,8 @@ def fit(
     max_iterations: int | None = None,
     covariance: str = "hessian",
     check: bool = True,
+    effects: str | int | None = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Maximise the innovation likelihood. Several series share one set of parameters.
 
@@ -73,20 +79,20 @@ def fit(
         covariance: "hessian", "fisher" or "sandwich".
         check: compare an approximate likelihood with a better one, where that is cheap, and warn
             if the estimates would move by more than half a standard error.
+        effects: how random effects are integrated out: "focei" (the default), "laplace", or a
+            number of adaptive Gauss-Hermite nodes for each effect.
+        progress: as for `fit_batch`.
 
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
     """
-    settings = _Settings(method, Optimizer.checked(optimizer, max_iterations), starts, covariance)
+    search = Optimizer.checked(optimizer, max_iterations)
+    settings = _Settings(method, search, starts, covariance, progress=progress, effects=effects)
     if not isinstance(check, bool | np.bool_):
         raise ValueError(f"check: got {check!r}, wanted True or False")
     result = _fit(model, data, params, settings, pooled=True)
     result = dataclasses.replace(result, bias_check=self_check(result)) if check else result
-    if not result.converged:
-        warnings.warn(f"the fit did not converge: {result.status}", FitWarning, stacklevel=2)
-    elif result.unidentified or Caution(int(result._findings.cautions or 0)) & WARNED_OF:
-        warnings.warn(" ".join(result.notes), FitWarning, stacklevel=2)
-    elif result.bias_check is not None and result.bias_check.matters:
-        warnings.warn(str(result.bias_check), FitWarning, stacklevel=2)
+    if warning := warning_for(result, result.bias_check):
+        warnings.warn(warning, FitWarning, stacklevel=2)
     return result
 
 
@@ -135,9 +141,11 @@ def profile(
     *,
     method: Method | None = None,
     level: float = 0.95,
+    effects: str | int | None = None,
 ) -> Profile:
     """Fit from `params`, then give `fit.profile(names, level)`."""
-    return fit(model, data, params, method=method, check=False).profile(names, level)
+    result = fit(model, data, params, method=method, check=False, effects=effects)
+    return result.profile(names, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,9 +157,9 @@ class _Settings:
     chunk_size: int | None = None
     progress: bool | None = False
     checkpoint: str | os.PathLike[str] | None = None
+    effects: str | int | None = None
 
     def __post_init__(self) -> None:
-        check_kind(self.covariance, self.method)
         for name in ("starts", "chunk_size"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name))
@@ -159,6 +167,9 @@ class _Settings:
     def plan(self, parameters: FreeParameters, system: System) -> Plan:
         if self.starts is not None:
             return Plan(starting_points(parameters, self.starts, False), self.optimizer, 100)
+        if parameters.population is not None:  # an oral model has a mirror optimum
+            near, far = (starting_points(parameters, _DEFAULT_STARTS, x) for x in (True, False))
+            return Plan(np.concatenate([near[:2], far[1:]]), self.optimizer, 25)
         small = system.states <= 6 and len(parameters.start) <= 12
         cheap = small and self.optimizer.name != "optax" and not parameters.is_weight.any()
         count = _DEFAULT_STARTS if cheap and not system.linear else 1
@@ -173,7 +184,14 @@ def _fit(
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
     check_model(model)
     parameters = free_parameters(params, count_series(data), separate=not pooled)
-    problem = Problem(model, data, parameters, pooled, pads_rows=pooled)
+    effects = checked_choice(settings.effects, parameters.population)
+    if parameters.free_spread and count_series(data) == 1:
+        raise ValueError(
+            "data: got one series, but the spread of random effects needs several: a batch or a "
+            "list, as from read_data(..., by=), or --pool on the command line"
+        )
+    problem = Problem(model, data, parameters, pooled, pads_rows=pooled, effects=effects)
+    check_kind(settings.covariance, settings.method, problem)
     method = LL() if settings.method is None else settings.method
     with fitting_arithmetic():
         system = problem.system
@@ -182,7 +200,12 @@ def _fit(
         objective = problem.objective(method, len(plan.starts), settings.chunk_size)
         if pooled and not objective.observations()[0]:
             raise ValueError(f"data: no value is left to score after burn_in={model.burn_in}")
-        found = _fit_block(objective, plan) if pooled else _fit_blocks(objective, plan, settings)
+        if pooled:
+            with Progress(None, settings.progress) as bar:
+                reporting = dataclasses.replace(objective, report=bar.stage)
+                found = _fit_together(reporting, plan, problem)
+        else:
+            found = _fit_blocks(objective, plan, settings)
         engine, problem = representative(objective, plan).engine(), problem.pinned()
         if isinstance(method, SteppedMethod) and method.automatic:
             method = method.with_steps(take(found.steps, 0) if pooled else found.steps)
@@ -230,8 +253,19 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findin
     return over_hosts(total, fit_share)
 
 
+def _fit_together(objective: Objective, plan: Plan, problem: Problem) -> Findings:
+    if not isinstance(objective, PopulationObjective):
+        return _fit_block(objective, plan)
+    result, effects = estimate_population(objective, plan, problem.rules()[1])
+    return _findings(objective, result, None)._replace(**effects._asdict())
+
+
 def _fit_block(objective: Objective, plan: Plan) -> Findings:
-    (solution, starts_at_best, steps, error), sampling_error = estimate(objective, plan)
+    return _findings(objective, *estimate(objective, plan))
+
+
+def _findings(objective: Objective, result: Estimate, sampling_error: Any) -> Findings:
+    solution, starts_at_best, steps, error = result
     if sampling_error is None:
         sampling_error = monte_carlo_error(objective, solution, steps)
     verdict, observations = solution.verdict, objective.observations()

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.descent import Matrices
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, usable
+from lleest.numerics.bounds import Points
 
 # A change of slope, per standard error, that curvature cannot explain over so short a step.
 _SHARP = 0.02

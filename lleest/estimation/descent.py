@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
+from lleest.numerics.bounds import Bounds, Points
 
 Matrices = Float[np.ndarray, "k p p"]
 

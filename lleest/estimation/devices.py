@@ -11,7 +11,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from lleest.compiler.compilation import compiled
 from lleest.compiler.lanes import Across
-from lleest.estimation.evaluation import Chunk, Evaluation, evaluate_chunk
 
 
 @functools.cache
@@ -19,25 +18,25 @@ def local_mesh(count: int) -> Mesh:
     return Mesh(np.array(jax.local_devices()[:count]), ("lanes",))
 
 
-def evaluate_sharded(mesh: Mesh, chunk: Chunk) -> Evaluation:
-    """`evaluate_chunk` with an equal share of the lanes on each device."""
+def evaluate_sharded(mesh: Mesh, evaluate: Callable[[Any], Any], chunk: Any) -> Any:
+    """`evaluate(chunk)` with an equal share of the lanes on each device."""
     leaves, structure = jax.tree.flatten(chunk)
     split = tuple(isinstance(leaf, Across) for leaf in leaves)
     arrays = [leaf.array if isinstance(leaf, Across) else leaf for leaf in leaves]
-    return _on_devices(mesh, structure, split, arrays)
+    return _on_devices(mesh, evaluate, structure, split, arrays)
 
 
 @compiled
 def _on_devices(
-    mesh: Mesh, structure: Any, split: tuple[bool, ...], leaves: list[Any]
-) -> Evaluation:
+    mesh: Mesh, evaluate: Any, structure: Any, split: tuple[bool, ...], leaves: list[Any]
+) -> Any:
     """Automatic partitioning would turn each step's choice of path into a collective."""
     arrays = {i: leaf for i, leaf in enumerate(leaves) if eqx.is_array(leaf)}
     specs = {i: PartitionSpec("lanes") if split[i] else PartitionSpec() for i in arrays}
 
-    def on_device(arrays: dict[int, Any]) -> Evaluation:
+    def on_device(arrays: dict[int, Any]) -> Any:
         own = [Across(arrays[i]) if split[i] else arrays.get(i, x) for i, x in enumerate(leaves)]
-        return evaluate_chunk(jax.tree.unflatten(structure, own))
+        return evaluate(jax.tree.unflatten(structure, own))
 
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(specs,), out_specs=PartitionSpec("lanes"), check_vma=False

@@ -38,12 +38,14 @@ class Evaluation(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """`free` holds the places of the free parameters among the leaves."""
+    """`free` holds the places of the free parameters among the leaves, and `spread` those of the
+    free entries in a population's spread."""
 
     free: tuple[int, ...]
     reverse: bool
     usual_lanes: int = dataclasses.field(default=0, compare=False)
     function: Any = None
+    spread: tuple[int, ...] = ()
 
 
 class Chunk(NamedTuple):
@@ -72,7 +74,7 @@ class Chunk(NamedTuple):
         return self.call().engine(tangents=not self.request.reverse)
 
 
-class _Rows(NamedTuple):
+class Rows(NamedTuple):
     """Errors and variances, over their present standard deviation and variance."""
 
     cost: Float[Array, ""]
@@ -91,7 +93,7 @@ def evaluate_chunk(chunk: Chunk) -> Evaluation:
     return summed(rows, changes, chunk.system.student_t)
 
 
-def _at(theta: Array, system: System, request: Request) -> System:
+def system_at(theta: Array, system: System, request: Request) -> System:
     leaves, start = {}, 0
     for place in request.free:
         leaves[place] = theta[start : start + system.params[place].size]
@@ -102,14 +104,14 @@ def _at(theta: Array, system: System, request: Request) -> System:
 def _applied(
     theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
 ) -> Any:
-    return request.function(_at(theta, system, request), series, method)
+    return request.function(system_at(theta, system, request), series, method)
 
 
 def _innovations(
     theta: Array, anchor: Any, system: System, series: Series, method: Method, request: Request
 ) -> Innovations:
-    guide = None if anchor is None else _at(anchor, system, request)
-    return run_filter(_at(theta, system, request), series, method, guide=guide)[0]
+    guide = None if anchor is None else system_at(anchor, system, request)
+    return run_filter(system_at(theta, system, request), series, method, guide=guide)[0]
 
 
 def series_residuals(system: System, series: Series, method: Method) -> Float[Array, "M r"]:
@@ -118,17 +120,20 @@ def series_residuals(system: System, series: Series, method: Method) -> Float[Ar
     return jnp.where(result.status.ok, result.standardized(), jnp.nan)
 
 
-def _rows(theta: Array, anchor: Any, system: System, *others: Any) -> _Rows:
+def _rows(theta: Array, anchor: Any, system: System, *others: Any) -> Rows:
     result = _innovations(theta, anchor, system, *others)
+    return rows_of(result, -result.loglik(system.student_t))
+
+
+def rows_of(result: Innovations, cost: Float[Array, ""]) -> Rows:
     scale = jax.lax.rsqrt(jax.lax.stop_gradient(result.variances))
-    cost = -result.loglik(system.student_t)
-    return _Rows(
+    return Rows(
         cost, result.errors * scale, result.variances * scale**2, result.status, result.terms
     )
 
 
 def _in_reverse(theta: Array, *others: Any) -> Evaluation:
-    def cost(theta: Array) -> tuple[Array, _Rows]:
+    def cost(theta: Array) -> tuple[Array, Rows]:
         rows = _rows(theta, *others)
         return rows.cost, rows
 
@@ -136,7 +141,7 @@ def _in_reverse(theta: Array, *others: Any) -> Evaluation:
     return Evaluation(rows.cost, gradient, None, None, rows.status, rows.location)
 
 
-def _summed(rows: _Rows, changes: _Rows, student_t: float | None) -> Evaluation:
+def _summed(rows: Rows, changes: Rows, student_t: float | None) -> Evaluation:
     """Each field has an axis for the lanes, then one for the directions, which `rows` repeats."""
     z, d_location, d_spread = rows.location[:, :1], changes.location, changes.spread
     weight, on_location, on_spread = score_weights(z, student_t)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lleest.estimation import refinement
-from lleest.estimation.bounds import Points
 from lleest.estimation.local import Solution
 from lleest.estimation.objective import Objective, put, take
 from lleest.estimation.particle_search import Peak, from_approximate, with_checked_steps
@@ -15,6 +14,7 @@ from lleest.methods.laplace import Laplace
 from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.particles import Particles
+from lleest.numerics.bounds import Points
 from lleest.statement.status import Cause, Status
 
 

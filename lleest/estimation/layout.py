@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.compiler.traced import Traced, trace
-from lleest.estimation.bounds import Bounds
+from lleest.numerics.bounds import Bounds
 from lleest.statement.binding import for_params
 from lleest.statement.checks import user_code
 from lleest.statement.parameters import (
     Param,
+    entry_names,
     for_series_count,
     is_param,
     of_one_series,
@@ -22,6 +23,7 @@ from lleest.statement.parameters import (
     per_series_flags,
     plain_values,
 )
+from lleest.statement.population import Population, entries_with_effects, population_of
 from lleest.statement.system import with_arrays
 from lleest.statement.tree import Tree
 
@@ -34,6 +36,8 @@ class Layout(Tree):
     priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True)
     per_series: tuple[bool, ...] = eqx.field(static=True)
     separate: bool = eqx.field(static=True, default=False)  # each series is a fit of its own
+    # One for each entry after those of the tree, which are the spread of a population.
+    last_priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True, default=())
 
     def tree(self, theta: Any, fixed: Callable[[Any], Any] = lambda leaf: leaf) -> PyTree:
         """The user's tree. Leading axes of `theta` lead every free leaf."""
@@ -51,7 +55,8 @@ class Layout(Tree):
     def entries_of(self, places: set[int]) -> Bool[np.ndarray, " p"]:
         """Those that belong to the leaves at these places."""
         leaves = enumerate(jax.tree.leaves(self.template))
-        return np.concatenate([np.full(x.size, i in places) for i, x in leaves if self.free[i]])
+        flags = [np.full(x.size, i in places) for i, x in leaves if self.free[i]]
+        return np.concatenate([*flags, np.zeros(len(self.last_priors), bool)])
 
     def known_by_series(self) -> dict[int, np.ndarray]:
         """The leaves with a known value for each of separate fits, by their places."""
@@ -83,25 +88,29 @@ class Layout(Tree):
 
     @property
     def has_priors(self) -> bool:
-        return any(prior is not None for prior in self.priors)
+        return any(prior is not None for prior in (*self.priors, *self.last_priors))
 
     def log_prior(self) -> Traced:
         """As a function of the vector."""
 
         def total(theta: Float[Array, " p"]) -> Float[Array, ""]:
-            pairs = zip(self.priors, jax.tree.leaves(self.tree(theta)), strict=True)
+            values = (
+                *jax.tree.leaves(self.tree(theta)),
+                *theta[len(theta) - len(self.last_priors) :],
+            )
+            pairs = zip((*self.priors, *self.last_priors), values, strict=True)
             with user_code("prior", "the parameter's value"):
                 terms = (jnp.sum(prior(x)) for prior, x in pairs if prior is not None)
                 return sum(terms, jnp.zeros(()))
 
         def traced() -> Traced:
-            leaves = zip(jax.tree.leaves(self.template), self.free, strict=True)
             try:
-                return trace(total, np.zeros(sum(x.size for x, free in leaves if free)))
+                return trace(total, np.zeros(len(self.entries_of(set()))))
             except IndexError as error:
                 raise ValueError(f"prior: {error}") from None
 
-        return for_params(self.template, self.priors, (Layout, self.free), traced)
+        priors = *self.priors, *self.last_priors
+        return for_params(self.template, priors, (Layout, self.free, len(priors)), traced)
 
 
 class FreeParameters(NamedTuple):
@@ -116,10 +125,21 @@ class FreeParameters(NamedTuple):
     # Each series is differentiated only in what it sees: `local`, the entries `columns[i]`.
     local: Layout
     columns: Int[np.ndarray, "s q"] | None
+    population: Population | None = None
+    free_spread: tuple[int, ...] = ()  # the entries of its spread that end the vector
+
+    def population_at(self, theta: np.ndarray) -> Population:
+        assert self.population is not None
+        last = theta[..., theta.shape[-1] - len(self.free_spread) :]
+        return self.population.with_spread(self.free_spread, last)
 
     @property
     def local_size(self) -> int:
         return len(self.start) if self.columns is None else self.columns.shape[1]
+
+    def clusters(self, series: int) -> bool:
+        """Whether the scores' spread is taken between the series, which needs enough of them."""
+        return self.columns is None and series > len(self.start) + 1
 
     def local_points(self, theta: np.ndarray, pooled: int) -> np.ndarray:
         """A row for each of the first `pooled` series of each lane."""
@@ -150,10 +170,6 @@ class FreeParameters(NamedTuple):
         return total
 
 
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
-
-
 def free_parameters(params: PyTree, series: int = 1, separate: bool = False) -> FreeParameters:
     tree = for_series_count(params, series)
     names: list[str] = []
@@ -179,15 +195,42 @@ def free_parameters(params: PyTree, series: int = 1, separate: bool = False) -> 
             )
             names += labels
             columns.append([*checked, np.full(len(labels), in_network)])
+    population, spread = population_of(tree), _free_spread(tree)
+    if population is not None and separate:
+        raise ValueError(
+            "params: random effects are for fit, which takes all the series together; fit_batch "
+            "fits each on its own"
+        )
+    for label, param in spread.values():
+        seen.append(np.full((series, 1), len(names)))
+        names.append(label)
+        columns.append([*checked_entries([label], param), np.zeros(1, bool)])
     if not names:
         raise ValueError("params: got no free parameter, wanted at least one number to estimate")
     start, lower, upper, is_weight = map(np.concatenate, zip(*columns, strict=True))
     values, flags, absent = plain_values(tree), per_series_flags(tree), (None,) * len(free)
-    layout = Layout(values, tuple(free), tuple(priors), flags, separate)
+    last_priors = tuple(param.prior for _, param in spread.values())
+    layout = Layout(values, tuple(free), tuple(priors), flags, separate, last_priors)
     local = Layout(of_one_series(values, flags), tuple(free), absent, (False,) * len(free))
     own = np.concatenate(seen, 1) if any(flags) and not separate else None
     bounds = Bounds(lower, upper)
-    return FreeParameters(layout, tuple(names), start, bounds, is_weight, tree, local, own)
+    return FreeParameters(
+        layout, tuple(names), start, bounds, is_weight, tree, local, own, population, tuple(spread)
+    )
+
+
+def _free_spread(tree: PyTree) -> dict[int, tuple[str, Param]]:
+    """The name and the settings of each free entry of a population's spread, by its place."""
+    population, params = population_of(tree), []
+    if population is None:
+        return {}
+    for entry in entries_with_effects(tree):
+        sd: Any = entry.param.random
+        ends = {"lower": entry.part(sd.lower), "upper": entry.part(sd.upper, np.inf)}
+        params.append(sd.replace(value=entry.part(sd.value), **ends))
+    params += [Param(x, -1, 1) for x in population.spread[population.size :]]
+    named = enumerate(zip(population.spread_names, params, strict=True))
+    return {i: (name, param) for i, (name, param) in named if not param.fixed}
 
 
 def _is_network(node: Any) -> bool:

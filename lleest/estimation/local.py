@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.descent import Search, descend
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.optimum import Verdict, examine
+from lleest.numerics.bounds import Points
 from lleest.statement.checks import whole_number
 from lleest.statement.status import Cause
 

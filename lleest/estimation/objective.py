@@ -13,7 +13,6 @@ from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.primitive import on_cpu
 from lleest.compiler.threads import in_threads, useful_threads
 from lleest.compiler.traced import Traced
-from lleest.estimation.bounds import Points
 from lleest.estimation.devices import evaluate_sharded, local_mesh
 from lleest.estimation.evaluation import (
     Chunk,
@@ -27,6 +26,7 @@ from lleest.estimation.layout import FreeParameters
 from lleest.filtering.particles.pooling import likelihood_island, pooled_cost
 from lleest.methods.base import Method
 from lleest.methods.particles import ISLANDS, Particles
+from lleest.numerics.bounds import Points
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status
 from lleest.statement.system import System
@@ -165,11 +165,7 @@ class Objective:
 
     @property
     def clusters(self) -> bool:
-        """Whether the scores' spread is taken between the series, which needs enough of them."""
-        return (
-            self.parameters.columns is None
-            and self.members.shape[1] > len(self.parameters.start) + 1
-        )
+        return self.parameters.clusters(self.members.shape[1])
 
     def _pooled(self, parts: Evaluation) -> Evaluation:
         lanes, pooled = self.members.shape
@@ -214,11 +210,14 @@ class Objective:
         known = self._scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
         return np.where(known, parts.residuals, np.nan)
 
+    def _request(self, reverse: bool) -> Request:
+        free = tuple(i for i, flag in enumerate(self.parameters.local.free) if flag)
+        return Request(free, reverse, self.usual_lanes, spread=self.parameters.free_spread)
+
     def _chunks(self, theta: Points, reverse: bool) -> Callable[[np.ndarray], Chunk]:
         """Gives the chunk of some of the (lane, series) pairs."""
         series, pooled, method = self.members.ravel(), self.members.shape[1], self.compiled_method
-        free = tuple(i for i, flag in enumerate(self.parameters.local.free) if flag)
-        request = Request(free, reverse, self.usual_lanes)
+        request = self._request(reverse)
         theta = self.parameters.local_points(theta, pooled)
         anchor = None if self.anchor is None else self.parameters.local_points(self.anchor, pooled)
 
@@ -230,20 +229,35 @@ class Objective:
         return chunk
 
     def _each_series(self, theta: Points, reverse: bool, residuals: bool = False) -> Evaluation:
-        chunk_of, total = self._chunks(theta, reverse), self.members.size
-        native = self.devices == 1 and self.engine(reverse).name == "native"
-        width = min(self.most_lanes, total) if native else self.width
+        def finish(result: Evaluation, index: np.ndarray) -> Evaluation:
+            return result if residuals else result._replace(residuals=None)
 
-        def run(start: int) -> Evaluation:
-            # For XLA a short chunk repeats its last lane, so the compiled shape never changes.
-            end = min(start + width, total) if native else start + width
-            result = evaluate(chunk_of(np.minimum(np.arange(start, end), total - 1)))
-            result = result if residuals else result._replace(residuals=None)
-            return result if native else take(jax.tree.map(np.array, result), slice(total - start))
+        chunk_of, engine = self._chunks(theta, reverse), partial(self.engine, reverse)
+        return self._in_chunks(evaluate_chunk, chunk_of, self.members.size, engine, finish)
 
-        evaluate: Any = evaluate_chunk
+    def _in_chunks(
+        self,
+        evaluate: Callable[[Any], Any],
+        chunk_of: Callable[[np.ndarray], Any],
+        total: int,
+        engine: Callable[[], Engine],
+        finish: Callable[[Any, np.ndarray], Tree],
+        most_lanes: int | None = None,
+    ) -> Tree:
+        """`finish` gets what `evaluate` finds for each chunk, as NumPy arrays, and its places."""
+        native = self.devices == 1 and engine().name == "native"
+        width = min(most_lanes or self.most_lanes, total) if native else self.width
         if self.devices > 1:
-            evaluate = partial(evaluate_sharded, local_mesh(self.devices))
+            evaluate = partial(evaluate_sharded, local_mesh(self.devices), evaluate)
+
+        def run(start: int) -> Tree:
+            index = np.arange(start, min(start + width, total))
+            if native:
+                return finish(evaluate(chunk_of(index)), index)
+            # For XLA a short chunk repeats its last lane, so the compiled shape never changes.
+            result = evaluate(chunk_of(np.pad(index, (0, width - len(index)), "edge")))
+            return finish(take(jax.tree.map(np.array, result), slice(len(index))), index)
+
         # XLA keeps one core busy with a loop of small operations; native code uses them all.
         threads = useful_threads() if self.devices == 1 and on_cpu() and not native else 1
         parts = in_threads(run, range(0, total, width), threads)

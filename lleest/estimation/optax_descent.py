@@ -15,12 +15,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.compiler.compilation import compiled
 from lleest.compiler.traced import Traced
-from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.descent import Search, natural_scale, scoring_gain
 from lleest.estimation.layout import Layout
 from lleest.estimation.objective import Objective, concatenated, put, take, usable
 from lleest.filtering.likelihood import in_lanes, series_loglik
 from lleest.methods.base import Method
+from lleest.numerics.bounds import Bounds, Points
 from lleest.statement.parameters import of_one_series
 from lleest.statement.series import Series, with_own_values
 from lleest.statement.system import System, arrays_of

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.corners import corners_near
 from lleest.estimation.descent import Matrices
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective
 from lleest.estimation.ridges import straight_valleys
+from lleest.numerics.bounds import Bounds, Points
 
 Mask = Bool[np.ndarray, "k p"]
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.local import Solution
 from lleest.estimation.objective import Objective, take
 from lleest.estimation.sampling import run_surveys
@@ -14,6 +13,7 @@ from lleest.estimation.surface import Chart, Regression, features, regressed, sp
 from lleest.filtering.likelihood import outline
 from lleest.filtering.resolution import resolved
 from lleest.methods.particles import Particles
+from lleest.numerics.bounds import Bounds, Points
 from lleest.statement.status import Cause
 
 _MAX_ROUNDS, _MAX_ISLANDS = 20, 16

@@ -11,6 +11,9 @@ import numpy as np
 from lleest.compiler.primitive import on_cpu
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective
+from lleest.estimation.population.objective import PopulationObjective
+from lleest.filtering.effects.cohort import check_method_takes_effects
+from lleest.filtering.effects.rules import Rule, finer_rule, rule_for
 from lleest.filtering.vague import noting_vague_start
 from lleest.methods.base import Method, check_method
 from lleest.statement.binding import bind
@@ -50,6 +53,7 @@ class Problem:
     parameters: FreeParameters
     pooled: bool
     pads_rows: bool = False  # so that a loop over series of similar lengths compiles only once
+    effects: str | int | None = None  # how random effects are integrated, if there are any
 
     def required_model(self) -> Model:
         if self.model is None:
@@ -80,15 +84,28 @@ class Problem:
         model: Any = Pinned(self.required_model(), self.system)
         return dataclasses.replace(self, model=model)
 
+    def rules(self) -> tuple[Rule, Rule]:
+        """The one that integrates the effects, and the finer one that checks it."""
+        assert self.effects is not None and self.parameters.population is not None
+        size = self.parameters.population.size
+        finer = finer_rule(self.effects, size)[0]
+        return rule_for(self.effects, size).with_room_for(finer), finer
+
     def objective(self, method: Method, copies: int, chunk_size: int | None = None) -> Objective:
         """One lane for each fit, compiled for about `copies` of each at once."""
         series, system, parameters = self.series, self.system, self.parameters
         check_method(method, series)
         devices = min(jax.local_device_count(), series.count)
-        sizes = series, parameters.local_size, system.states
+        population, build = parameters.population, Objective
+        directions = parameters.local_size
+        if population is not None:
+            check_method_takes_effects(method, system, series)
+            directions = 2 * (directions + population.size)
+            build = functools.partial(PopulationObjective, rule=self.rules()[0])  # type: ignore[assignment]
+        sizes = series, directions, system.states
         width = chunk_width(*sizes, -(-series.count * copies // devices), method.vector_width)
         infused = series.doses is not None and series.doses.has_infusions
-        return Objective(
+        return build(
             system,
             series,
             parameters,

@@ -8,9 +8,12 @@ _DELAY_SECONDS = 5.0
 
 
 class Progress:
-    """`wanted` is True, False, or None for long work in a terminal or a notebook."""
+    """`wanted` is True, False, or None for long work in a terminal or a notebook.
 
-    def __init__(self, total: int, wanted: bool | None) -> None:
+    Without a `total` of series it is that of a single fit, and counts the steps of its searches.
+    """
+
+    def __init__(self, total: int | None, wanted: bool | None) -> None:
         self._total, self._wanted, self._finished = total, wanted, 0
         self._started = time.monotonic()
         self._display: Any = None
@@ -26,6 +29,7 @@ class Progress:
 
     def stage(self, finished: int, total: int) -> None:
         """Report on the search under way; a fit may take several."""
+        self._finished += self._total is None
         if self._refresh():
             self._display.update(self._stage, completed=finished, total=total)
 
@@ -52,6 +56,8 @@ class Progress:
         self._display = progress.Progress(
             "{task.description}", *columns, console=screen, redirect_stdout=False
         )
-        self._series = self._display.add_task("series fitted", total=self._total)
+        self._series = self._display.add_task(
+            "series fitted" if self._total else "steps", total=self._total
+        )
         self._stage = self._display.add_task("current search", total=None)
         self._display.start()

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.descent import Matrices
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective
+from lleest.numerics.bounds import Points
 
 # Eigenvalues of a matrix of unit diagonal: below the first is rounding, below the second a valley.
 _ROUNDING, _NARROW = 3e-14, 1e-5

@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Float
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.objective import Objective
 from lleest.filtering.particles.pooling import likelihood_island
 from lleest.methods.particles import ISLANDS
+from lleest.numerics.bounds import Points
 
 
 class Survey(Protocol):

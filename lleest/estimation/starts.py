@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective
+from lleest.numerics.bounds import Points
 
 # Exploring only has to tell the optima apart; the winner is then refined.
 _TOLERANCE, _SAME_OPTIMUM = 1e-4, 1e-2

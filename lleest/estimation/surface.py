@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lleest.estimation.bounds import Bounds, Points
+from lleest.numerics.bounds import Bounds, Points
 
 Terms = Int[np.ndarray, "terms q"]  # the exponents of each
 

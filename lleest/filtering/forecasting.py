@@ -13,7 +13,12 @@ from jaxtyping import Array, Float, Int, PyTree
 from lleest.filtering.bands import LawsAtRows, gaussian_band
 from lleest.filtering.crossing import cross
 from lleest.filtering.extension import check_shared_times, is_schedule, with_future
-from lleest.filtering.likelihood import each_series, for_each_member, series_filter
+from lleest.filtering.likelihood import (
+    each_series,
+    for_each_member,
+    series_filter,
+    with_own_effects,
+)
 from lleest.filtering.observing import observations
 from lleest.filtering.passes import first_failure
 from lleest.methods.base import Method, Moments
@@ -80,6 +85,7 @@ def forecast(
         raise ValueError("doses, jumps: they go with times")
     if (times is None) == (ahead is None) or (inputs is not None and times is None):
         raise ValueError("times, ahead: wanted exactly one of them, and inputs only with times")
+    params = with_own_effects(model, data, params, method)
     if isinstance(data, list | tuple):
         options = {"times": times, "ahead": ahead, "inputs": inputs, "doses": doses, "jumps": jumps}
         return for_each_member(forecast, model, data, params, method, **options)

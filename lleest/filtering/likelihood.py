@@ -14,10 +14,18 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Call
+from lleest.filtering.effects.cohort import Cohort, check_method_takes_effects
+from lleest.filtering.effects.rules import checked_choice, rule_for
 from lleest.filtering.extension import Additions
 from lleest.filtering.particles.pooling import with_islands
 from lleest.filtering.passes import Wanted
-from lleest.filtering.resolution import Outline, is_unchecked, resolved, warn_of_hidden_switches
+from lleest.filtering.resolution import (
+    Check,
+    Outline,
+    is_unchecked,
+    resolved,
+    warn_of_hidden_switches,
+)
 from lleest.filtering.running import run_filter
 from lleest.filtering.vague import noting_vague_start
 from lleest.filtering.width import TOO_WIDE, may_be_too_wide, start_is_too_wide
@@ -35,13 +43,17 @@ from lleest.statement.parameters import (
     of_one_series,
     per_series_flags,
     plain_values,
+    with_own_leaves,
 )
+from lleest.statement.population import Population, population_of
 from lleest.statement.series import Series, distributed, to_series
 from lleest.statement.status import Status
 from lleest.statement.support import check_support
 from lleest.statement.system import System
 
 DEFAULT_METHOD = LL()
+# Up to here a series is padded, so that those of a study share their compiled code.
+_MAX_PADDED_ROWS = 1024
 
 
 class FilterResult(eqx.Module):
@@ -71,21 +83,38 @@ class FilterResult(eqx.Module):
 
 @traceable
 def loglik(
-    model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
+    model: Model,
+    data: Data | Sequence[Data],
+    params: PyTree,
+    *,
+    method: Method | None = None,
+    effects: str | int | None = None,
 ) -> Float[Array, "*n"]:
     """The innovation log-likelihood; shape (n,) for a batch or a list of series.
 
     It works under `jit`, `grad`, `jacfwd`, `hessian` and `vmap`. It is NaN after a numerical
-    failure, whose cause `filter` reports. `method` defaults to `LL()`.
+    failure, whose cause `filter` reports. `method` defaults to `LL()`. Random effects are
+    integrated out of each series, as `effects` says; see `fit`.
     """
-    return each_series(None, model, data, params, method)
+    population = population_of(params)
+    choice = checked_choice(effects, population)
+    if population is None:
+        return each_series(None, model, data, params, method)
+    cohort, check = _cohort(model, data, params, method, population)
+    found = cohort.loglik(rule_for(choice, population.size))
+    found = found if check is None else check.applied_to(found)
+    return found[0] if isinstance(data, Data) and not data.is_batch else found
 
 
 @traceable
 def filter(
     model: Model, data: Data | Sequence[Data], params: PyTree, *, method: Method | None = None
 ) -> Any:
-    """Run the filter, returning a `FilterResult`, or a list of them for a list of series."""
+    """Run the filter, returning a `FilterResult`, or a list of them for a list of series.
+
+    With random effects it runs at each series' most likely ones, as `smooth` and `forecast` do.
+    """
+    params = with_own_effects(model, data, params, method)
     result = each_series(_with_residuals, model, data, params, method)
     if isinstance(data, Data):
         return result
@@ -140,6 +169,30 @@ def series_filter(
     )
 
 
+def with_own_effects(model: Model, data: Any, params: PyTree, method: Method | None) -> PyTree:
+    """`params`, with each series' most likely value in place of every random one."""
+    population = population_of(params)
+    if population is None:
+        return params
+    own = _cohort(model, data, params, method, population)[0].individuals().own_params
+    return with_own_leaves(params, {place: own[place] for place in population.places})
+
+
+def _cohort(
+    model: Model, data: Any, params: PyTree, method: Method | None, population: Population
+) -> tuple[Cohort, Check | None]:
+    """With steps that are checked at the series' own effects, if the method is to choose them."""
+    system, series, method = _prepared(model, to_series(model, data).as_batch(), params, method)
+    check_method_takes_effects(method, system, series)
+    cohort = Cohort(system, series, method, population)
+    if not is_unchecked(method, system):
+        return cohort, None
+    still = frozen(cohort)
+    own = still.population.applied(still.system, still.series, cohort.modes().scores)
+    check = resolved(partial(in_lanes, outline, still.system, own), system, series, method)
+    return cohort._replace(method=check.method), check
+
+
 def for_each_member(
     function: Any,
     model: Model,
@@ -171,7 +224,31 @@ def each_series(
 
     None stands for the log-likelihood. Steps left to the method are first checked on the filter.
     """
-    series, params = distributed(to_series(model, data), params)
+    series = to_series(model, data)
+    rows = series.values.shape[-2]
+    pads = function is not None and not series.is_batch and not under_transformation()
+    pads &= rows <= _MAX_PADDED_ROWS and not getattr(method, "whole_path", False)
+    system, series, method = _prepared(model, series, params, method, added)
+    series = series.with_rounded_length() if pads else series
+    if not is_unchecked(method, system):
+        result = _run(function, system, series, method, extras)
+    else:
+        outlined = partial(in_lanes, outline, *frozen((system, series)))
+        check = resolved(outlined, system, series, method)
+        if function is None and check.loglik is not None and not isinstance(method, Particles):
+            return check.applied_to(check.loglik)
+        result = check.applied_to(_run(function, system, series, check.method, extras))
+    return jax.tree.map(lambda x: x[:rows] if np.ndim(x) else x, result) if pads else result
+
+
+def _prepared(
+    model: Model,
+    series: Series,
+    params: PyTree,
+    method: Method | None,
+    added: Additions | None = None,
+) -> tuple[System, Series, Method]:
+    series, params = distributed(series, params)
     method = DEFAULT_METHOD if method is None else method
     check_method(method, series)
     system = bind(model, params, series.channels, series.interpolated)
@@ -191,13 +268,8 @@ def each_series(
             and may_be_too_wide(system, series, method)
             and np.any(in_lanes(start_is_too_wide, system, series, DEFAULT_METHOD))
         ):
-            warnings.warn(TOO_WIDE, RuntimeWarning, stacklevel=4)
-    if not is_unchecked(method, system):
-        return _run(function, system, series, method, extras)
-    check = resolved(partial(in_lanes, outline, *frozen((system, series))), system, series, method)
-    if function is None and check.loglik is not None and not isinstance(method, Particles):
-        return check.applied_to(check.loglik)
-    return check.applied_to(_run(function, system, series, check.method, extras))
+            warnings.warn(TOO_WIDE, RuntimeWarning, stacklevel=5)
+    return system, series, method
 
 
 def _run(function: Any, system: System, series: Series, method: Method, extras: Any) -> Any:

@@ -20,6 +20,7 @@ from lleest.methods.stepped import Step
 from lleest.numerics.covariance import is_covariance, lower_root
 from lleest.numerics.loops import frozen, select
 from lleest.numerics.matrices import all_finite
+from lleest.statement.population import Population
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status, first_cause
 from lleest.statement.system import System
@@ -52,10 +53,12 @@ def draw(
     grid: LL = _AUTOMATIC,
     scheme: str = "ll",
     given: Moments | None = None,
+    population: Population | None = None,
 ) -> Paths:
     """Values are drawn where the series has one.
 
-    `given` holds each series' state at the end of its burn-in, whose values are then kept.
+    `given` holds each series' state at the end of its burn-in, whose values are then kept. With a
+    `population`, each series draws its own effects.
     """
     checked = grid.automatic and not (scheme == "ll" and system.linear)
     if checked or (grid.automatic and system.multiplicative):
@@ -71,6 +74,7 @@ def draw(
         jax.random.key_data(key),
         Across(numbers),
         jax.tree.map(Across, given),
+        population,
     )
     return Call(_path, *args, too_large=system.too_large).result()
 
@@ -83,7 +87,12 @@ def _path(
     seed: Array,
     number: Array,
     given: Moments | None,
+    population: Population | None,
 ) -> Paths:
+    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=choices.generator), number)
+    if population is not None:
+        key, own_key = jax.random.split(key)
+        series = population.applied(system, series, jax.random.normal(own_key, (population.size,)))
     system, gaps = laid_out(system, series)
     take_step = _ll_step if choices.scheme == "ll" else _euler_step
 
@@ -123,7 +132,6 @@ def _path(
         values = jnp.where(wanted, drawn, jnp.nan)
         return (x, resolved), (values, x, cause, resolved)
 
-    key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl=choices.generator), number)
     start_key, rows_key = jax.random.split(key)
     (mean, cov), initial_cause = initial_moments(system, series)
     keys = jax.random.split(rows_key, len(gaps.row))

@@ -18,6 +18,7 @@ from lleest.statement.checks import first_position, one_of, random_key, real_arr
 from lleest.statement.data import Data
 from lleest.statement.doses import OBSERVATION
 from lleest.statement.model import Model
+from lleest.statement.population import population_of
 from lleest.statement.series import distributed, to_series
 from lleest.statement.status import Cause, Status
 
@@ -40,7 +41,8 @@ def simulate(
     """Draw observations at `times`, as a `Data` that also holds the true `states`.
 
     Only the states at `times` are kept, so memory does not grow with the number of steps. A path
-    that stops being finite is NaN from there on, with a warning.
+    that stops being finite is NaN from there on, with a warning. Each series draws its own random
+    effects.
 
     Args:
         times: (M,), or (n, M) for a batch.
@@ -69,6 +71,7 @@ def simulate(
     scheduled, empty = is_schedule(doses), np.zeros((*batch[:1], *times.shape[-1:], 1))
     frame = Data(times, empty, inputs, hold, doses=None if scheduled else doses)
     frame = with_schedule(frame, doses) if scheduled else frame
+    population = population_of(params)
     series, params = distributed(to_series(model, frame).as_batch(), params)
     system = bind(model, params, None, series.interpolated)
     if system.conditioned:
@@ -78,7 +81,8 @@ def simulate(
     seen = True if frame.doses is None else (frame.doses["EVID"] == OBSERVATION)[..., None]
     wanted = np.zeros((*series.values.shape[:-1], system.channels)) + np.where(seen, 0, np.nan)
     unburnt = dataclasses.replace(system, burn_in=0)  # there are no values to start from
-    paths = draw(unburnt, dataclasses.replace(series, values=wanted), random_key(key), grid, scheme)
+    series = dataclasses.replace(series, values=wanted)
+    paths = draw(unburnt, series, random_key(key), grid, scheme, population=population)
     if not has_tracer(paths):
         _report(paths)
     values, states = (paths.values, paths.states) if batch else (paths.values[0], paths.states[0])

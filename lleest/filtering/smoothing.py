@@ -13,7 +13,12 @@ from jaxtyping import Array, Float, PyTree
 
 from lleest.filtering.crossing import depart, travel
 from lleest.filtering.extension import check_shared_times, with_rows
-from lleest.filtering.likelihood import each_series, for_each_member, series_filter
+from lleest.filtering.likelihood import (
+    each_series,
+    for_each_member,
+    series_filter,
+    with_own_effects,
+)
 from lleest.filtering.observing import observations
 from lleest.filtering.passes import Record, Wanted
 from lleest.filtering.running import run_filter
@@ -59,6 +64,7 @@ def smooth(
             rows, so a method with a fixed number of steps takes that many between each two. Nothing
             jumps there. At the time of a row, the state is that which the first such row sees.
     """
+    params = with_own_effects(model, data, params, method)
     if isinstance(data, list | tuple):
         return for_each_member(smooth, model, data, params, method, times=times)
     if times is None:

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.local import Solution
 from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import newton_shift
 from lleest.methods.monte_carlo import MonteCarlo
+from lleest.numerics.bounds import Points
 
 _REPLICATES = 12
 

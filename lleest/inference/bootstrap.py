@@ -126,7 +126,9 @@ def replicates_of(
             objective, series=dataclasses.replace(objective.series, values=early), anchor=None
         )
         given = take(before.of_each_series(_after_burn_in, theta[None]), original)
-    values, _, status, _ = jax.device_get(draw(system, truth, key, given=given))
+    population = parameters.population and parameters.population_at(theta)
+    paths = draw(system, truth, key, given=given, population=population)
+    values, _, status, _ = jax.device_get(paths)
     members = np.arange(len(original)).reshape(count, pooled)
     return dataclasses.replace(
         objective, series=_censored_alike(frame, values), members=members, anchor=None

@@ -5,10 +5,10 @@ import enum
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.objective import Objective
 from lleest.filtering.width import TOO_WIDE, may_be_too_wide, start_is_too_wide
 from lleest.methods.exact import Exact
+from lleest.numerics.bounds import Points
 from lleest.statement.status import HIDDEN_SWITCHES
 from lleest.statement.system import SWITCH_IN_STATE, SWITCH_UNFOUND
 

@@ -4,17 +4,28 @@ import numpy as np
 
 from lleest.estimation.descent import Matrices
 from lleest.estimation.optimum import Verdict
+from lleest.estimation.problem import Problem
 from lleest.methods.base import Method
 from lleest.methods.particles import Particles
 from lleest.statement.checks import one_of
+from lleest.statement.data import count_series
 
 KINDS = ("hessian", "fisher", "sandwich")
 
 
-def check_kind(kind: str, method: Method | None) -> None:
+def check_kind(kind: str, method: Method | None, problem: Problem) -> None:
     one_of("covariance", kind, KINDS)
     if kind == "sandwich" and isinstance(method, Particles):
         raise ValueError('covariance: "sandwich" needs scores, which Particles does not give')
+    if (
+        kind == "sandwich"
+        and problem.effects is not None
+        and not problem.parameters.clusters(count_series(problem.data))
+    ):
+        raise ValueError(
+            'covariance: for a population, "sandwich" needs more series than parameters, and none '
+            "that is estimated per_series"
+        )
 
 
 def covariance_of(verdict: Verdict, kind: str) -> Matrices:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,6 +13,7 @@ from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective, take
 from lleest.estimation.problem import Problem
 from lleest.inference.covariance import KINDS, check_kind
+from lleest.inference.effects import RandomEffects, individual_params, random_effects
 from lleest.inference.findings import Findings
 from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray, fitting_arithmetic
@@ -103,6 +105,19 @@ class Estimates:
         standard errors; otherwise NaN."""
         return self._findings.discretization_error
 
+    @functools.cached_property
+    def random(self) -> RandomEffects | None:
+        """What was found of the random effects; None if no parameter has any."""
+        if self._parameters.population is None:
+            return None
+        return random_effects(self._parameters, self._findings, self.cov, self.data)
+
+    @property
+    def integration_error(self) -> float:
+        """How far a finer rule for the random effects would move an estimate, in standard errors."""
+        error = self._findings.integration_error
+        return 0.0 if error is None else float(error)
+
     @property
     def monte_carlo_error(self) -> PyTree:
         """How much the estimates vary with the method's random numbers; 0 if it has none."""
@@ -121,7 +136,7 @@ class Estimates:
 
     def with_covariance(self, covariance: str) -> Self:
         """The same fit with "hessian", "fisher" or "sandwich" errors. Nothing is refitted."""
-        check_kind(covariance, self.method)
+        check_kind(covariance, self.method, self._problem)
         return dataclasses.replace(self, covariance=covariance)
 
     def conf_int(self, level: float = 0.95) -> PyTree:
@@ -185,6 +200,13 @@ class Estimates:
     @property
     def _parameters(self) -> FreeParameters:
         return self._problem.parameters
+
+    @property
+    def _own_params(self) -> PyTree:
+        """The estimates, with each series' own where they differ."""
+        if self._parameters.population is None:
+            return self._parameters.layout.as_stated(self._theta)
+        return individual_params(self._parameters, self._findings)
 
     @property
     def _theta(self) -> np.ndarray:

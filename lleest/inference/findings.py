@@ -30,6 +30,9 @@ class Findings(NamedTuple):
     approximate: Bool[np.ndarray, "*n"] | None = None  # the likelihood is, however fine the steps
     clustered: Bool[np.ndarray, "*n"] | None = None  # the sandwich is, by series
     cautions: Int[np.ndarray, "*n"] | None = None  # sets of `Caution`
+    effects: Float[np.ndarray, "*n series q"] | None = None
+    effects_stderr: Float[np.ndarray, "*n series q"] | None = None
+    integration_error: Float[np.ndarray, "*n"] | None = None
 
     def by_name(self) -> dict[str, np.ndarray]:
         arrays = self._asdict() | {f"status_{k}": getattr(self.status, k) for k in _STATUS_FIELDS}

@@ -5,7 +5,7 @@ from typing import Any
 
 from lleest.inference.result import Fit
 from lleest.statement.data import members_of
-from lleest.statement.parameters import of_one_series
+from lleest.statement.parameters import of_one_series, per_series_flags, plain_values
 
 
 class OneSeries:
@@ -16,7 +16,8 @@ class OneSeries:
         if not 0 <= index < len(members):
             raise ValueError(f"index: got {index}, but the fit has {len(members)} series")
         self.data, self.fit = members[index], fit[index] if fit._is_batch else fit
-        self.params = of_one_series(self.fit.params, self.fit._parameters.layout.per_series, index)
+        own = self.fit._own_params
+        self.params = of_one_series(plain_values(own), per_series_flags(own), index)
         self.method = fit.method.take(index)
 
     def run(self, function: Callable[..., Any], **options: Any) -> Any:

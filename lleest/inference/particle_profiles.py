@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from lleest.estimation.bounds import Bounds, Points
 from lleest.estimation.objective import Objective
 from lleest.estimation.sampling import run_surveys
 from lleest.estimation.surface import Chart, monomials, regressed, spread_points, terms_up_to
 from lleest.inference.profiles import Curve, Profile, entries_of
+from lleest.numerics.bounds import Bounds, Points
 from lleest.statement.checks import normal_quantile
 
 _MAX_ROUNDS, _GRID, _WIDTH = 8, 81, 1.2

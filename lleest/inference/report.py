@@ -6,14 +6,15 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from lleest.estimation.layout import entry_names
-from lleest.inference.cautions import SENTENCES
+from lleest.inference.cautions import SENTENCES, WARNED_OF, Caution
 from lleest.inference.estimates import Estimates
+from lleest.inference.population_report import integration_doubts, population_facts, spread_table
 from lleest.inference.residuals import Outcome
 from lleest.inference.self_check import BiasCheck
 from lleest.inference.summary import Summary
 from lleest.methods.particles import Particles
-from lleest.statement.parameters import path_name
+from lleest.statement.data import Data
+from lleest.statement.parameters import entry_names, path_name
 
 _MAX_ROWS, _MAX_CHANNELS = 40, 6
 _FEW, _FEW_IF_APPROXIMATE = 15, 40  # observations for each parameter
@@ -25,7 +26,7 @@ def notes_on(fit: Estimates) -> list[str]:
     if fit._is_batch:
         failures = [] if fit.status else fit.status.message.splitlines()[1:]
         return failures + [f"{n} series: {sentence}" for sentence, n in counts.items() if n]
-    notes = [] if fit.converged else [f"Not converged: {fit.status.message}"]
+    notes = [] if fit.converged else [f"Not converged: {_failure(fit)}"]
     if fit.at_bound:
         notes.append(
             f"On a bound: {_listed(fit.at_bound)}. A standard error does not apply there; the "
@@ -41,7 +42,22 @@ def notes_on(fit: Estimates) -> list[str]:
             f"On a corner: {_listed(cornered)}. An event falls on a row, where the likelihood has "
             "no Hessian, so the errors are Fisher's from its flatter side. Prefer fit.profile()."
         )
-    return notes + [sentence for sentence, n in counts.items() if n]
+    return notes + [sentence for sentence, n in counts.items() if n] + integration_doubts(fit)
+
+
+def _failure(fit: Estimates) -> str:
+    culprit = int(fit.status.series)
+    name = fit.data[culprit].name if culprit >= 0 and not isinstance(fit.data, Data) else None
+    return fit.status.message + f" Series {culprit} is named {name!r}." * (name is not None)
+
+
+def warning_for(fit: Estimates, check: BiasCheck | None) -> str:
+    """What a single fit warns of, if anything."""
+    if not fit.converged:
+        return f"the fit did not converge: {_failure(fit)}"
+    if fit.unidentified or Caution(int(fit._findings.cautions or 0)) & WARNED_OF:
+        return " ".join(notes_on(fit) + doubts_of(check))
+    return " ".join(doubts_of(check) + integration_doubts(fit))
 
 
 def _on_intervals(fit: Estimates, level: float) -> list[str]:
@@ -70,6 +86,7 @@ def single_summary(
         ("AIC, BIC", f"{fit.aic:.3f}, {fit.bic:.3f}"),
         ("covariance", fit.covariance + ", clustered by series" * clustered),
     ]
+    facts[3:3] = population_facts(fit)
     if check is not None:
         facts.append(("method's bias", check.in_brief()))
     if fit._parameters.layout.has_priors:
@@ -83,7 +100,8 @@ def single_summary(
     if fit._findings.monte_carlo_error.any():
         titles.insert(2, "MC err")
         columns.insert(2, fit._findings.monte_carlo_error)
-    tables = [_table(fit, titles, columns, fit._remarks), *_residual_table(tests)]
+    tables = [_table(fit, titles, columns, fit._remarks), *spread_table(fit, level)]
+    tables += _residual_table(tests)
     unmade = [str(check)] if check is not None and np.isnan(check.largest) else []
     return Summary(
         "lleest fit",
@@ -130,6 +148,7 @@ def _table(
         for name, remark, *values in zip(fit.names, remarks, *columns, strict=True)
     ]
     layout = fit._parameters.layout
+    rows = rows[: len(rows) - len(fit._parameters.free_spread)]
     rows += [
         [name, f"{value:.6g}", *[""] * (len(titles) - 1), "fixed"]
         for (path, leaf), free in zip(

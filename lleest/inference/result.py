@@ -74,7 +74,7 @@ class Fit(Uncertainty):
         Each channel is conditional on the earlier ones, as with a Cholesky factor.
         """
         residuals = self._saved_residuals
-        if residuals is None and isinstance(self.method, Particles):
+        if residuals is None and (isinstance(self.method, Particles) or self.random is not None):
             found = self.filter()
             listed = [x.standardized_innovations for x in found] if isinstance(found, list) else []
             rows = max(map(len, listed), default=0)
@@ -106,13 +106,17 @@ class Fit(Uncertainty):
         table = pd.DataFrame(rows, columns=["channel", *Outcome._fields, "reading"])
         return table.set_index(["channel", "test"])
 
-    def filter(self) -> Any:
-        """`lleest.filter` at the estimates."""
-        return self._at_estimates(likelihood.filter)
+    def filter(self, *, data: Any = None) -> Any:
+        """`lleest.filter` at the estimates.
 
-    def smooth(self, times: Any = None) -> Any:
-        """`lleest.smooth` at the estimates."""
-        return self._at_estimates(smoothing.smooth, times=times)
+        Each series of a population has its own effects. New `data` gets those that its values
+        suggest, which are the population's if it has none.
+        """
+        return self._at_estimates(likelihood.filter, data)
+
+    def smooth(self, times: Any = None, *, data: Any = None) -> Any:
+        """`lleest.smooth` at the estimates, for the fit's series or new `data`."""
+        return self._at_estimates(smoothing.smooth, data, times=times)
 
     def forecast(
         self,
@@ -122,11 +126,14 @@ class Fit(Uncertainty):
         inputs: Mapping[str, Any] | None = None,
         doses: Any = None,
         jumps: bool | None = None,
+        data: Any = None,
     ) -> Any:
-        """`lleest.forecast` at the estimates. Its intervals leave out their uncertainty."""
-        return self._at_estimates(
-            forecasting.forecast, times=times, ahead=ahead, inputs=inputs, doses=doses, jumps=jumps
-        )
+        """`lleest.forecast` at the estimates, for the fit's series or new `data`.
+
+        Its intervals leave out the uncertainty of the estimates, and of any random effects.
+        """
+        options = {"times": times, "ahead": ahead, "inputs": inputs, "doses": doses, "jumps": jumps}
+        return self._at_estimates(forecasting.forecast, data, **options)
 
     def check_bias(self, method: Method | None = None) -> BiasCheck:
         """How many standard errors the estimates would move under another method.
@@ -152,9 +159,14 @@ class Fit(Uncertainty):
         columns = self.residuals.reshape(-1, len(self.outputs)).T
         return {n: list(channel_tests(z, lags)) for n, z in zip(self.outputs, columns, strict=True)}
 
-    def _at_estimates(self, function: Callable[..., Any], **options: Any) -> Any:
+    def _at_estimates(self, function: Callable[..., Any], data: Any, **options: Any) -> Any:
         if self._is_batch:
-            return [self[i]._at_estimates(function, **options) for i in range(len(self))]
-        params = self._parameters.layout.as_stated(self._theta)
+            return [self[i]._at_estimates(function, data, **options) for i in range(len(self))]
+        if data is None:
+            data, params = self.data, self._own_params
+        elif any(self._parameters.layout.per_series):
+            raise ValueError("data: the fit's per_series values belong to its own series")
+        else:
+            params = self._own_params if self.random is None else self.random.params
         model = self._problem.required_model()
-        return function(model, self.data, params, method=self.method, **options)
+        return function(model, data, params, method=self.method, **options)

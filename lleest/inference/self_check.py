@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from lleest.estimation.bounds import Points
 from lleest.estimation.exact_fit import moved_by_particles
 from lleest.estimation.objective import Objective, put, usable
+from lleest.filtering.effects.cohort import check_method_takes_effects
 from lleest.inference.estimates import Estimates
 from lleest.methods.base import Method, check_method
 from lleest.methods.exact import Exact
@@ -17,10 +17,11 @@ from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.particles import Particles
 from lleest.methods.stepped import SteppedMethod
+from lleest.numerics.bounds import Points
 from lleest.statement.status import Cause, Status
 
 # A bias of half a standard error lowers the coverage of a 95% interval to 92%.
-_MATTERS = 0.5
+MATTERS = 0.5
 _PATHS_IN_A_STEP = 10  # a step of the moments costs about as much as one of so many paths
 
 
@@ -84,7 +85,7 @@ class BiasCheck:
     @property
     def matters(self) -> Bool[np.ndarray, "*n"]:
         """Whether an estimate would move by more than half a standard error."""
-        return self.largest > _MATTERS
+        return self.largest > MATTERS
 
     def in_brief(self) -> str:
         return (
@@ -99,7 +100,7 @@ class BiasCheck:
         if np.ndim(self.largest):
             return (
                 f"Under {self.method}, {self.matters.sum()} of {len(self.largest)} fits "
-                f"would move by more than {_MATTERS} standard errors; "
+                f"would move by more than {MATTERS} standard errors; "
                 f"{np.isnan(self.largest).sum()} could not be checked."
             ) + (f" {advice}" if self.matters.any() else "")
         if np.isnan(self.largest):
@@ -115,6 +116,8 @@ def checked_against(fit: Estimates, method: Method) -> BiasCheck:
     theta, errors, held = np.atleast_2d(fit._theta, fit._errors, fit._findings.at_bound)
     with fit._objective() as objective:
         check_method(method, objective.series)
+        if fit.random is not None:
+            check_method_takes_effects(method, objective.system, objective.series)
         other = dataclasses.replace(objective, anchor=None, method=method)
         if isinstance(method, Particles):
             step, status = moved_by_particles(other, theta, fit.with_covariance("hessian").cov)
@@ -141,4 +144,6 @@ def self_check(fit: Estimates) -> BiasCheck | None:
         return checked_against(fit, method)
     unknown = fit._parameters.layout.results(np.nan * fit._theta, np.zeros_like)
     reason = f"that would cost far more than the fit. fit.check_bias({_title_of(method)}) does it."
+    if isinstance(method, Particles) and fit.random is not None:
+        reason = "it takes no random effects."
     return BiasCheck(unknown, np.array(np.nan)[()], _title_of(method), reason)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lleest.compiler.jaxprs import under_transformation
@@ -20,6 +21,11 @@ Result = TypeVar("Result")
 
 def has_tracer(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace_of(tree: Any) -> Any:
+    """`jax.numpy` if anything in it is traced, and else NumPy."""
+    return jnp if has_tracer(tree) else np
 
 
 @functools.cache

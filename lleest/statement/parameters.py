@@ -1,7 +1,8 @@
 """Parameters: any pytree of numbers, with `Param` where there is more to say."""
 
+import dataclasses
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -26,6 +27,11 @@ class Param(Tree):
             `fit` then maximises the posterior.
         per_series: each series has a value of its own, while they share the other parameters.
             Give one number for all, or an array whose first axis runs over the series.
+        random: each series has its own value, normal about `value` on the scale of the search:
+            additive without bounds, lognormal with one, logit-normal between two. This is the
+            starting standard deviation, or a `Param` for it, to fix or bound it or give it a prior.
+        block: random parameters with the same name here are correlated.
+        corr: the starting correlations with others of its block, by their names; by default 0.
     """
 
     value: Any
@@ -34,6 +40,9 @@ class Param(Tree):
     fixed: bool = eqx.field(static=True)
     prior: Callable[..., Any] | None = eqx.field(static=True)
     per_series: bool = eqx.field(static=True)
+    random: "Param | None"
+    block: str | None = eqx.field(static=True)
+    corr: dict[str, Any] | None
 
     def __init__(
         self,
@@ -44,6 +53,9 @@ class Param(Tree):
         prior: Any = None,
         *,
         per_series: bool = False,
+        random: Any = None,
+        block: str | None = None,
+        corr: Mapping[str, Any] | None = None,
     ) -> None:
         self.value = real_array("value", value)[()]
         self.lower = _bound("lower", lower, self.value.shape)
@@ -55,6 +67,40 @@ class Param(Tree):
         self.prior = getattr(prior, "log_prob", prior)
         if self.prior is not None and not callable(self.prior):
             raise ValueError(f"prior: got {prior!r}, wanted a function giving the log-density")
+        shape = self.value.shape[self.per_series :]
+        self.random = None if random is None else _standard_deviation(random, shape)
+        self.block, self.corr = block, None if corr is None else _correlations(corr, shape)
+        if block is not None and not (isinstance(block, str) and block and random is not None):
+            raise ValueError(f"block: got {block!r}, wanted a name, and random= with it")
+        if corr is not None and block is None:
+            raise ValueError("corr: it needs block=, and random= with that")
+
+    def replace(self, **changes: Any) -> "Param":
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return Param(**fields | changes)
+
+
+def _standard_deviation(given: Any, shape: tuple[int, ...]) -> Param:
+    if isinstance(given, bool | np.bool_):
+        raise ValueError(f"random: got {given}, wanted a starting standard deviation such as 0.3")
+    param = given if is_param(given) else Param(real_array("random", given))
+    if param.per_series or param.random is not None:
+        raise ValueError("random: a standard deviation cannot itself differ between series")
+    value, lower = _bound("random", param.value, shape), 0 if param.lower is None else param.lower
+    if not has_tracer((value, lower)) and not np.all(
+        (value >= 0) & (value < np.inf) & (lower >= 0)
+    ):
+        raise ValueError(f"random: got {value}, wanted a standard deviation, bounded at 0 or above")
+    return param.replace(lower=lower)
+
+
+def _correlations(given: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ValueError(f'corr: got {given!r}, wanted numbers by name, such as {{"cl": 0.3}}')
+    found = {name: _bound("corr", real_array("corr", x), shape) for name, x in given.items()}
+    if not has_tracer(found) and not all(np.all(abs(x) <= 1) for x in found.values()):
+        raise ValueError(f"corr: got {given!r}, wanted numbers from -1 to 1")
+    return found
 
 
 def _bound(name: str, bound: Any, shape: tuple[int, ...]) -> Any:
@@ -78,6 +124,19 @@ def is_param(node: Any) -> bool:
 
 def path_name(path: tuple[Any, ...]) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".") or "p"
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    return [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
+
+
+def with_own_leaves(params: PyTree, own: Mapping[int, Any]) -> PyTree:
+    """With these values, one row for each series, in place of the leaves at their places."""
+    nodes, structure = jax.tree.flatten(as_params(params), is_leaf=is_param)
+    for place, values in own.items():
+        shape = nodes[place].value.shape[nodes[place].per_series :]
+        nodes[place] = Param(values.reshape(-1, *shape), per_series=True)
+    return structure.unflatten(nodes)
 
 
 def as_params(params: PyTree) -> PyTree:

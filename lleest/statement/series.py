@@ -288,4 +288,5 @@ def _padded(series: Series, rows: int, xp: Any) -> Series:
         inputs={name: pad(u, mode="edge") for name, u in series.inputs.items()},
         doses=series.doses and series.doses.padded(rows, 0),
         censored=None if series.censored is None else xp.pad(series.censored, widths),
+        added=None if series.added is None else pad(series.added),
     )

@@ -37,9 +37,14 @@ class Cause(IntEnum):
     MODE_NOT_FOUND = 21
     COLLAPSED = 22
     NOISY_SURFACE = 23
+    EFFECTS_NOT_FOUND = 24
 
 
 _EXPLANATIONS = {
+    Cause.EFFECTS_NOT_FOUND: (
+        "no peak was found in the series' random effects",
+        "Start nearer the data, with a smaller random=, or give the effect to fewer parameters.",
+    ),
     Cause.COLLAPSED: (
         "almost no particle came near the value",
         "Start nearer the optimum, or raise count. Every channel needs some noise; for an outlier "

@@ -1,0 +1,80 @@
+"""The compiled core of a population's fit: the modes, and then the integrals with their tangents."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float
+
+from lleest.compiler.lanes import Across, Call, Engine
+from lleest.estimation.evaluation import Request, Rows, rows_of, system_at
+from lleest.filtering.effects.evidence import evidence
+from lleest.filtering.effects.modes import Mode, best_mode
+from lleest.filtering.effects.rules import Rule
+from lleest.filtering.effects.subject import Scores, Subject
+
+
+class Integrals(NamedTuple):
+    """`rows` holds the marginal cost, and the errors at the mode."""
+
+    rows: Rows
+    slope: Scores
+
+
+class Subjects(NamedTuple):
+    """A chunk of lanes, with what differs between them marked as `Across`.
+
+    A point is a series' free parameters, then the free entries of the spread, and last its scores.
+    """
+
+    points: Across
+    subject: Subject
+    request: Request
+
+    def _call(self, function: Callable[..., Any], *extras: Any) -> Call:
+        large, lanes = self.subject.system.too_large, self.request.usual_lanes
+        return Call(function, *self, *extras, too_large=large, lanes=max(lanes, 2))
+
+    def engine(self, rule: Rule) -> Engine:
+        return self._call(_integrals, Across(self.points.array[:, 0] > 0), rule).engine(True)
+
+    def applying(self) -> Any:
+        """The request's function of (system, series, method), at each lane's own parameters."""
+        return self._call(_applied).result()
+
+
+def integrated(task: tuple[Subjects, Rule, Any]) -> tuple[Scores, Integrals, Integrals]:
+    """The modes found from the points' scores, the integrals about them, and their tangents."""
+    subjects, rule, thorough = task
+    scores, _, found = subjects._call(_mode, thorough).result()
+    xp = scores.__array_namespace__()
+    points = xp.concat([subjects.points.array[:, : -scores.shape[1]], scores], axis=1)
+    call = subjects._replace(points=Across(points))._call(_integrals, Across(found), rule)
+    values, changes = call.with_tangents()
+    return scores, jax.tree.map(lambda field: field[:, 0], values), changes
+
+
+def _at(point: Array, subject: Subject, request: Request) -> tuple[Subject, Scores]:
+    population = subject.population
+    spread = point[-population.size - len(request.spread) : -population.size]
+    system = system_at(point, subject.system, request)
+    moved = subject._replace(
+        system=system, population=population.with_spread(request.spread, spread)
+    )
+    return moved, point[-population.size :]
+
+
+def _mode(point: Array, subject: Subject, request: Request, thorough: Bool[Array, ""]) -> Mode:
+    return best_mode(*_at(point, subject, request), thorough)
+
+
+def _integrals(
+    point: Float[Array, " P"], subject: Subject, request: Request, found: Array, rule: Rule
+) -> Integrals:
+    cost, status, here = evidence(*_at(point, subject, request), found, rule)
+    return Integrals(rows_of(here.innovations, cost)._replace(status=status), here.slope)
+
+
+def _applied(point: Array, subject: Subject, request: Request) -> Any:
+    (system, series, method, population), scores = _at(point, subject, request)
+    return request.function(system, population.applied(system, series, scores), method)

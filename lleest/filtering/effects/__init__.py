@@ -1,0 +1,1 @@
+"""Random effects: the mode of each series, and the integral about it."""

@@ -1,0 +1,99 @@
+"""One series' cost as a function of its scores, with two derivatives."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lleest.filtering.passes import Innovations
+from lleest.filtering.running import run_filter
+from lleest.methods.base import Method
+from lleest.numerics.loops import for_each
+from lleest.statement.population import Population
+from lleest.statement.series import Series
+from lleest.statement.system import Scalar, System
+
+Scores = Float[Array, " q"]
+
+
+class Expansion(NamedTuple):
+    """The cost is minus the log-density of values and scores, without the scores' constant."""
+
+    cost: Scalar
+    slope: Scores
+    curvature: Float[Array, "q q"]
+    innovations: Innovations
+
+
+class Subject(NamedTuple):
+    system: System
+    series: Series
+    method: Method
+    population: Population
+
+    @property
+    def is_gaussian(self) -> bool:
+        """Only then do the errors' first derivatives give an expected curvature."""
+        system = self.system
+        return not system.laws and system.student_t is None and self.series.censored is None
+
+    def cost(self, scores: Scores) -> tuple[Scalar, Innovations]:
+        series = self.population.applied(self.system, self.series, scores)
+        found = run_filter(self.system, series, self.method)[0]
+        return scores @ scores / 2 - found.loglik(self.system.student_t), found
+
+    def expanded(self, scores: Scores, exact: bool = False) -> Expansion:
+        """With the Hessian if `exact`, and else with its expectation wherever that is known."""
+        return self._observed(scores) if exact or not self.is_gaussian else self._expected(scores)
+
+    def _expected(self, scores: Scores) -> Expansion:
+        def rows(scores: Scores) -> tuple[tuple[Array, ...], Innovations]:
+            cost, found = self.cost(scores)
+            return (cost, found.errors, found.variances), found
+
+        def along(direction: Scores) -> tuple[Scalar, Innovations, Scalar, Array]:
+            (cost, errors, variances), changes, found = jax.jvp(
+                rows, (scores,), (direction,), has_aux=True
+            )
+            gains = changes[1] * jax.lax.rsqrt(variances), changes[2] / variances * 0.5**0.5
+            return cost, found, changes[0], jnp.stack(gains).ravel()
+
+        *repeated, slope, gains = for_each(along, jnp.eye(len(scores)))
+        cost, found = jax.tree.map(lambda field: field[0], repeated)
+        information = {(i, j): (gains[i] * gains[j]).sum() for i, j in _pairs(len(scores))}
+        return Expansion(cost, slope, _matrix(information) + jnp.eye(len(scores)), found)
+
+    def _observed(self, scores: Scores) -> Expansion:
+        """From second derivatives along each axis and along the sum of each two."""
+
+        def along(direction: Scores) -> tuple[Scalar, Innovations, Scalar, Scalar]:
+            def slope(scores: Scores) -> tuple[Scalar, tuple[Scalar, Innovations]]:
+                cost, change, found = jax.jvp(self.cost, (scores,), (direction,), has_aux=True)
+                return change, (cost, found)
+
+            first, second, (cost, found) = jax.jvp(slope, (scores,), (direction,), has_aux=True)
+            return cost, found, first, second
+
+        pairs, axes = _pairs(len(scores)), np.eye(len(scores))
+        directions = jnp.asarray([np.maximum(axes[i], axes[j]) for i, j in pairs], scores.dtype)
+        *repeated, firsts, seconds = for_each(along, directions)
+        cost, found = jax.tree.map(lambda field: field[0], repeated)
+        bends = {pair: seconds[k] for k, pair in enumerate(pairs)}
+        hessian = {
+            (i, j): bend if i == j else (bend - bends[i, i] - bends[j, j]) / 2
+            for (i, j), bend in bends.items()
+        }
+        slope = jnp.stack([firsts[k] for k, (i, j) in enumerate(pairs) if i == j])
+        return Expansion(cost, slope, _matrix(hessian), found)
+
+
+def _pairs(size: int) -> list[tuple[int, int]]:
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+def _matrix(upper: dict[tuple[int, int], Scalar]) -> Float[Array, "q q"]:
+    indices = range(max(upper)[0] + 1)
+    return jnp.array([[upper[min(i, j), max(i, j)] for j in indices] for i in indices])

@@ -1,0 +1,75 @@
+"""The part of a summary that is about random effects."""
+
+import numpy as np
+
+from lleest.filtering.effects.rules import finer_rule
+from lleest.inference.effects import side_by_side
+from lleest.inference.estimates import Estimates
+from lleest.inference.self_check import MATTERS
+from lleest.inference.summary import Table
+from lleest.statement.checks import normal_quantile
+from lleest.statement.data import count_series
+
+_TITLES = {"focei": "FOCE with interaction", "laplace": "Laplace"}
+
+
+def population_facts(fit: Estimates) -> list[tuple[str, str]]:
+    if fit.random is None:
+        return []
+    choice, error = fit._problem.effects, fit.integration_error
+    measured = "not measured" if np.isnan(error) else f"{error:.2f} standard errors"
+    return [
+        ("series", str(count_series(fit.data))),
+        ("random effects", _TITLES.get(str(choice), f"adaptive quadrature, {choice} nodes")),
+        ("integration error", f"{measured}, against {_finer(fit)}"),
+    ]
+
+
+def _finer(fit: Estimates) -> str:
+    assert fit._problem.effects is not None and fit._parameters.population is not None
+    return finer_rule(fit._problem.effects, fit._parameters.population.size)[1]
+
+
+def integration_doubts(fit: Estimates) -> list[str]:
+    if not fit.converged or fit.integration_error <= MATTERS:
+        return []
+    finer = _finer(fit)
+    if np.isnan(fit.integration_error):
+        return [f"The integration error is not known: the filter failed on {finer}."]
+    nodes = finer.split()[0] if finer.endswith("nodes") else 3
+    return [
+        f"Integrating the effects on {finer} would move the estimates by up to "
+        f"{fit.integration_error:.2f} standard errors. Refit with effects={nodes}."
+    ]
+
+
+def spread_table(fit: Estimates, level: float) -> list[Table]:
+    """Intervals are symmetric in the logarithm of a standard deviation, and in Fisher's z."""
+    random, population = fit.random, fit._parameters.population
+    if random is None or population is None:
+        return []
+    half = np.array([-1, 1]) * normal_quantile(level)
+    remarks = dict(zip(fit.names, fit._remarks, strict=True))
+    sds = map(side_by_side, (random.sd, random.stderr.sd, random.shrinkage))
+    scales = np.select(
+        [np.isfinite(population.bounds).all(0), population.bounds.bounded], ["logit", "log"], ""
+    )
+    rows = []
+    with np.errstate(all="ignore"):
+        for name, scale, sd, error, shrunk in zip(population.names, scales, *sds, strict=True):
+            shrinkage = f"{shrunk:.0%}" if np.isfinite(shrunk) else ""
+            numbers = sd, error, *(sd * np.exp(half * error / sd))
+            remark = remarks.get(f"sd({name})", "fixed")
+            rows.append([f"sd({f'{scale} {name}'.strip()})", *_cells(numbers), shrinkage, remark])
+        labels = population.spread_names[population.size :]
+        for (i, j), label in zip(population.pairs, labels, strict=True):
+            corr, error = random.corr.iloc[i, j], random.stderr.corr.iloc[i, j]
+            numbers = corr, error, *np.tanh(np.arctanh(corr) + half * error / (1 - corr**2))
+            name = f"corr({population.names[j]},{population.names[i]})"
+            rows.append([name, *_cells(numbers), "", remarks[label]])
+    ends = f"[{(1 - level) / 2:.3g}", f"{(1 + level) / 2:.3g}]"
+    return [[["between series", "estimate", "std err", *ends, "shrinkage", ""], *rows]]
+
+
+def _cells(numbers: tuple[float, ...]) -> list[str]:
+    return [f"{x:.6g}" for x in numbers]

@@ -1,0 +1,172 @@
+"""Parameters that differ at random between series."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from lleest.numerics.bounds import Bounds
+from lleest.numerics.correlations import correlation_root, partial_correlations
+from lleest.numerics.precision import AnyArray, has_tracer, namespace_of
+from lleest.statement.parameters import Param, as_params, entry_names, is_param, path_name
+from lleest.statement.series import Series
+from lleest.statement.system import System
+from lleest.statement.tree import static_field
+
+MAX_EFFECTS = 16
+Effects = Float[AnyArray, "*n q"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Population:
+    """Each series has a standard normal vector, its scores. Its effects are `root` times that.
+
+    Attributes:
+        spread: the effects' standard deviations, then the partial correlations of the `pairs`.
+        places: of the leaves that have effects, one for each entry.
+    """
+
+    spread: Float[AnyArray, "*k v"]
+    bounds: Bounds
+    places: tuple[int, ...] = static_field()
+    names: tuple[str, ...] = static_field()
+    pairs: tuple[tuple[int, int], ...] = static_field()
+
+    @property
+    def size(self) -> int:
+        return len(self.places)
+
+    @property
+    def sd(self) -> Effects:
+        return self.spread[..., : self.size]
+
+    @property
+    def correlation_root(self) -> Float[AnyArray, "*k q q"]:
+        return correlation_root(self.spread[..., self.size :], self.pairs, self.size)
+
+    @property
+    def root(self) -> Float[AnyArray, "*k q q"]:
+        return self.sd[..., None] * self.correlation_root
+
+    @property
+    def spread_names(self) -> list[str]:
+        def pair(i: int, j: int) -> str:
+            given = ",".join(self.names[k] for k in range(j) if (j, k) in self.pairs)
+            return f"corr({self.names[j]},{self.names[i]}{'|' * bool(given)}{given})"
+
+        return [*(f"sd({name})" for name in self.names), *(pair(*x) for x in self.pairs)]
+
+    def with_spread(self, entries: tuple[int, ...], values: Float[AnyArray, "*k n"]) -> Self:
+        xp, zero = namespace_of(values), 0 * values[..., :0].sum(-1)
+        columns = [
+            values[..., entries.index(i)] if i in entries else zero + self.spread[i]
+            for i in range(len(self.spread))
+        ]
+        return dataclasses.replace(self, spread=xp.stack(columns, -1))
+
+    def by_leaf(self, vector: Effects) -> dict[int, Float[AnyArray, "*n size"]]:
+        ends = {
+            place: (self.places.index(place), self.places.count(place)) for place in self.places
+        }
+        return {place: vector[..., first : first + n] for place, (first, n) in ends.items()}
+
+    def individual(self, typical: dict[int, Any], effects: Effects) -> dict[int, Any]:
+        """The leaves with these effects. The typical ones are flat, and may differ by series."""
+        xp = namespace_of((typical, effects, self))
+        parts = map(self.by_leaf, (effects, *self.bounds))
+        own, lower, upper = parts
+        return {i: Bounds(lower[i], upper[i]).move(typical[i], own[i], xp) for i in own}
+
+    def applied(self, system: System, series: Series, scores: Effects) -> Series:
+        """The series, carrying the parameters that these scores give it."""
+        typical = {i: system.params[i].reshape(-1) for i in self.places} | series.own_params
+        own = self.individual(typical, (self.root * scores[..., None, :]).sum(-1))
+        return dataclasses.replace(series, own_params=series.own_params | own)
+
+
+class Entry(NamedTuple):
+    """One number that has an effect."""
+
+    name: str
+    place: int
+    index: tuple[int, ...]
+    param: Param
+
+    def part(self, array: Any, default: float = 0.0) -> Any:
+        """Of something that broadcasts against the parameter's value."""
+        array = np.float64(default) if array is None else array
+        return namespace_of(array).broadcast_to(array, _shape(self.param))[self.index]
+
+
+def has_effects(params: PyTree) -> bool:
+    nodes = jax.tree.leaves(params, is_leaf=is_param)
+    return any(is_param(node) and node.random is not None for node in nodes)
+
+
+def entries_with_effects(params: PyTree) -> Iterator[Entry]:
+    nodes = jax.tree.leaves_with_path(as_params(params), is_leaf=is_param)
+    for place, (path, node) in enumerate(nodes):
+        if is_param(node) and node.random is not None:
+            names, indices = entry_names(path_name(path), _shape(node)), np.ndindex(_shape(node))
+            yield from (Entry(n, place, i, node) for n, i in zip(names, indices, strict=True))
+
+
+def _shape(param: Param) -> tuple[int, ...]:
+    return param.value.shape[param.per_series :]
+
+
+def population_of(params: PyTree) -> Population | None:
+    if not has_effects(params):
+        return None
+    entries = list(entries_with_effects(params))
+    if len(entries) > MAX_EFFECTS:
+        raise ValueError(f"params: got {len(entries)} random effects, wanted {MAX_EFFECTS} at most")
+    blocks = [entry.param.block for entry in entries]
+    pairs = tuple((i, j) for i, b in enumerate(blocks) for j in range(i) if b and b == blocks[j])
+    partials = partial_correlations(_correlations(entries, pairs), pairs)
+    if not has_tracer(partials) and np.max(np.abs(partials), initial=0) > 1 + 1e-6:
+        raise ValueError("params: no effects can have all the correlations given in corr")
+    xp = namespace_of(params)
+    sds = [entry.part(entry.param.random.value) for entry in entries]  # type: ignore[union-attr]
+    lower = xp.stack([entry.part(entry.param.lower, -np.inf) for entry in entries])
+    upper = xp.stack([entry.part(entry.param.upper, np.inf) for entry in entries])
+    _check_room(entries, lower, upper)
+    return Population(
+        xp.stack([*sds, *(xp.clip(x, -1, 1) for x in partials)]),
+        Bounds(lower, upper),
+        tuple(entry.place for entry in entries),
+        tuple(entry.name for entry in entries),
+        pairs,
+    )
+
+
+def _check_room(entries: list[Entry], lower: Any, upper: Any) -> None:
+    for entry, low, high in zip(entries, lower, upper, strict=True):
+        value = entry.param.value
+        if not has_tracer((value, low, high)):
+            value = value[(..., *entry.index)]
+            if not np.all((low < value) & (value < high)):
+                raise ValueError(
+                    f"params: {entry.name} is random, so its value must lie strictly between its "
+                    f"bounds ({low:g}, {high:g})"
+                )
+
+
+def _correlations(entries: list[Entry], pairs: tuple[tuple[int, int], ...]) -> list[Any]:
+    names, stated = [entry.name for entry in entries], {}
+    for i, entry in enumerate(entries):
+        for other, value in (entry.param.corr or {}).items():
+            j = names.index(other) if other in names else -1
+            pair = max(i, j), min(i, j)
+            if pair not in pairs and i != j:
+                raise ValueError(
+                    f"params: {entry.name} has a corr with {other!r}, which is not in its block"
+                )
+            before = stated.setdefault(pair, entry.part(value))
+            if not has_tracer((before, value)) and not np.isclose(before, entry.part(value)):
+                raise ValueError(f"params: {entry.name} and {other} state different correlations")
+    return [stated.get(pair, np.float64(0)) for pair in pairs]
