@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pypomp
 from pypomp.types import (
+    CovarDict,
     ObservationDict,
     ParamDict,
     RNGKey,
@@ -34,13 +35,18 @@ MODEL = Model.from_equations(
 
 
 def peer(data: Data) -> Any:
-    def rinit(theta_: ParamDict, t0: TimeFloat, key: RNGKey) -> StateDict:
+    def rinit(theta_: ParamDict, covars: CovarDict, t0: TimeFloat, key: RNGKey) -> dict[str, Any]:
         return {"x": 3.0}
 
     @pypomp.vectorized
     def rproc(
-        X_: StateDict, theta_: ParamDict, t: TimeFloat, dt: StepSizeFloat, key: RNGKey
-    ) -> StateDict:
+        X_: StateDict,
+        theta_: ParamDict,
+        covars: CovarDict,
+        t: TimeFloat,
+        dt: StepSizeFloat,
+        key: RNGKey,
+    ) -> dict[str, Any]:
         def drift(x: jax.Array) -> jax.Array:
             return theta_["r"] * (1 - jnp.exp(x) / theta_["K"])
 
@@ -48,7 +54,9 @@ def peer(data: Data) -> Any:
         kick, slope = theta_["s"] * jnp.sqrt(dt) * jax.random.normal(key, x.shape), drift(x)
         return {"x": x + kick + dt * (slope + drift(x + dt * slope + kick)) / 2}
 
-    def dmeas(Y_: ObservationDict, X_: StateDict, theta_: ParamDict, t: TimeFloat) -> float:
+    def dmeas(
+        Y_: ObservationDict, X_: StateDict, theta_: ParamDict, covars: CovarDict, t: TimeFloat
+    ) -> float:
         return jax.scipy.stats.poisson.logpmf(Y_["y"], jnp.exp(X_["x"]))
 
     return pypomp.Pomp(
@@ -120,10 +128,10 @@ def fits(data: Data, other: Any) -> None:
 
 
 def main() -> None:
-    data = lleest.simulate(MODEL, np.arange(1.0, 101), TRUTH, key=0)
-    other = peer(data)
     print(machine())
-    values(data, other)
+    for key in range(3):  # one surprising count can cost a plain filter dearly
+        data = lleest.simulate(MODEL, np.arange(1.0, 101), TRUTH, key=key)
+        values(data, other := peer(data))
     fits(data, other)
 
 

@@ -22,10 +22,10 @@ def stacked(tree: dict[str, np.ndarray]) -> np.ndarray:
     return np.stack([tree[name] for name in NAMES], 1)
 
 
-def with_intervals(title: str, count: int, method: object, kind: str) -> Arrays:
+def with_intervals(title: str, count: int, key: int, method: object, kind: str) -> Arrays:
     example = PROBLEMS[title][0]
     fits = lleest.fit_batch(
-        example.model, series(title, 1.0, count), example.start(), method=method
+        example.model, series(title, 1.0, count, key), example.start(), method=method
     )
     trees = (
         fits.params,
@@ -38,8 +38,8 @@ def with_intervals(title: str, count: int, method: object, kind: str) -> Arrays:
     return {"converged": fits.converged} | dict(zip(labels, map(stacked, trees), strict=True))
 
 
-def self_checks(title: str, gap: float, count: int) -> Arrays:
-    example, data = PROBLEMS[title][0], series(title, gap, count)
+def self_checks(title: str, gap: float, count: int, key: int) -> Arrays:
+    example, data = PROBLEMS[title][0], series(title, gap, count, key)
     with warnings.catch_warnings(action="ignore", category=lleest.FitWarning):
         fits = [lleest.fit(example.model, data[i], example.start()) for i in range(count)]
     return {
@@ -73,7 +73,9 @@ def row(title: str, label: str, found: Arrays) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--series", type=int, default=400)
-    count, rows, folder = parser.parse_args().series, [], RESULTS / "exact"
+    parser.add_argument("--key", type=int, default=0, help="of the simulation")
+    count, key = vars(parser.parse_args()).values()
+    rows, folder = [], RESULTS / f"exact-{key}"
     cases = {
         "`Particles()`, profile": (Particles(), "profile"),
         "Gaussian closure, calibrated": (MomentODE(), "calibrated"),
@@ -81,7 +83,7 @@ def main() -> None:
     results = {}
     for label, (method, kind) in cases.items():
         for title in TITLES:
-            compute = partial(with_intervals, title, count, method, kind)
+            compute = partial(with_intervals, title, count, key, method, kind)
             results[title, kind] = stored(folder / f"{title}-{kind}-{count}.npz", compute)
             rows.append(row(title, label, results[title, kind]))
             print(*rows[-1], sep=" | ", flush=True)
@@ -107,7 +109,9 @@ def main() -> None:
     ]
     print(f"The Monte Carlo error is at most {np.nanmax(shares):.1%} of a standard error.")
     sparse, dense = (
-        stored(folder / f"checks-{gap}-{count}.npz", partial(self_checks, TITLES[1], gap, count))
+        stored(
+            folder / f"checks-{gap}-{count}.npz", partial(self_checks, TITLES[1], gap, count, key)
+        )
         for gap in (1.0, 0.1)
     )
     far = (abs(sparse["estimates"] - exact["estimates"]) > exact["stderr"]).any(1)

@@ -67,9 +67,9 @@ def methods(sparse: bool) -> dict[str, object]:
 
 
 @functools.cache
-def series(title: str, gap: float, count: int) -> Data:
+def series(title: str, gap: float, count: int, key: int = 0) -> Data:
     example = PROBLEMS[title][0]
-    options = {"key": 0, "count": count, "scheme": "euler", "step_size": 5e-4}
+    options = {"key": key, "count": count, "scheme": "euler", "step_size": 5e-4}
     return lleest.simulate(example.model, example.times(gap), example.params, **options)
 
 

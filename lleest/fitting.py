@@ -18,6 +18,7 @@ from lleest.estimation.local import Optimizer
 from lleest.estimation.objective import Objective, concatenated, take
 from lleest.estimation.population.objective import PopulationObjective
 from lleest.estimation.population.search import estimate_population
+from lleest.estimation.population.starts import FINALISTS, scouts
 from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Estimate, Plan, representative
@@ -74,7 +75,7 @@ def fit(
         optimizer: "bfgs", "scoring" (Fisher), or an optax transformation.
         starts: how many starts to search from: the given one, and others that fill the space
             between the bounds. 1 is a plain local search. By default a small nonlinear model gets
-            three more near the given one.
+            three more near the given one, and a population the two best of many far ones.
         max_iterations: the limit for each search: 500 by default, 5000 for optax.
         covariance: "hessian", "fisher" or "sandwich".
         check: compare an approximate likelihood with a better one, where that is cheap, and warn
@@ -167,9 +168,9 @@ class _Settings:
     def plan(self, parameters: FreeParameters, system: System) -> Plan:
         if self.starts is not None:
             return Plan(starting_points(parameters, self.starts, False), self.optimizer, 100)
-        if parameters.population is not None:  # an oral model has a mirror optimum
-            near, far = (starting_points(parameters, _DEFAULT_STARTS, x) for x in (True, False))
-            return Plan(np.concatenate([near[:2], far[1:]]), self.optimizer, 25)
+        if parameters.population is not None:
+            starts = starting_points(parameters, FINALISTS, True)
+            return Plan(starts, self.optimizer, 25, scouts=scouts(parameters))
         small = system.states <= 6 and len(parameters.start) <= 12
         cheap = small and self.optimizer.name != "optax" and not parameters.is_weight.any()
         count = _DEFAULT_STARTS if cheap and not system.linear else 1

@@ -43,6 +43,12 @@ def parser() -> argparse.ArgumentParser:
         default=True,
         help="compare an approximate method with a better one (default: yes)",
     )
+    add(
+        "--effects",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        metavar="RULE",
+        help="how random effects are integrated: focei, laplace, or a number of quadrature nodes",
+    )
     several = fit.add_mutually_exclusive_group().add_argument
     several("--by", metavar="COLUMN", help="one fit for each series named in this column")
     several("--pool", metavar="COLUMN", help="one fit for all the series named in this column")

@@ -18,6 +18,7 @@ from lleest.io.saved import to_bytes
 from lleest.statement.checks import random_key, whole_number
 from lleest.statement.data import members_of
 from lleest.statement.doses import COLUMNS, SHIFT
+from lleest.statement.population import has_effects
 
 METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace", "particles")
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
@@ -30,11 +31,14 @@ def fit(options: Namespace) -> int:
     """Fit a model file to a table."""
     output.check_destinations([options.model, options.data], options.out, options.plot)
     model, params = lleest.read_model(options.model)
+    if options.by and (has_effects(params) or options.effects is not None):
+        raise ValueError(f"--by fits each series alone; for random effects use --pool {options.by}")
     data = _read(options.data, model, options, by=options.by or options.pool)
     settings = {"method": _method(options), "starts": options.starts}
     members = members_of(data)
     output.say(f"fitting {sum(len(d.times) for d in members):,} rows of {len(members):,} series")
-    run: Any = lleest.fit_batch if options.by else partial(lleest.fit, check=options.check)
+    together = partial(lleest.fit, check=options.check, effects=options.effects)
+    run: Any = lleest.fit_batch if options.by else together
     result = run(model, data, params, max_iterations=options.max_iterations, **settings)
     text = output.fit_json(result) if options.json else output.fit_text(result)
     files = {options.out: to_bytes(result)} if options.out else {}
@@ -55,7 +59,8 @@ def simulate(options: Namespace) -> int:
         result = _loaded(options.model)
         if np.ndim(result.loglik) or any(result._parameters.layout.per_series):
             raise ValueError(f"{options.model} holds parameters for several series; wanted one set")
-        model, params = result._problem.required_model(), result.params
+        model = result._problem.required_model()
+        params = result.params if result.random is None else result.random.params
     else:
         model, params = lleest.read_model(options.model)
     like = _frame(options.like, model, options) if options.like else _grid(model, *options.times)

@@ -80,10 +80,16 @@ def fit_json(fit: Fit) -> str:
             array = np.ma.masked_invalid(array)
         return array.tolist()
 
-    fields = "params", "stderr", "loglik", "converged", "aic", "bic", "nobs"
+    fields: tuple[str, ...] = "params", "stderr", "loglik", "converged", "aic", "bic", "nobs"
     content = {name: plain(getattr(fit, name)) for name in fields}
     content |= {"conf_int": plain(fit.conf_int()), "status": plain(fit.status.name)}
     content |= {"method": repr(fit.method), "notes": fit.notes}
+    if (random := fit.random) is not None:
+        fields = "sd", "effects", "effects_stderr", "values", "shrinkage"
+        found = {name: getattr(random, name) for name in fields} | {"corr": random.corr.to_dict()}
+        errors = {"sd": random.stderr.sd, "corr": random.stderr.corr.to_dict()}
+        content["random"] = plain(found | {"stderr": errors})
+        content["integration_error"] = plain(fit.integration_error)
     if not isinstance(fit.data, Data):
         content["series"] = [data.name for data in fit.data]
     return json.dumps(content, allow_nan=False, indent=2)
@@ -98,12 +104,17 @@ def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> b
     shown = good[: max(_MAX_PANELS // channels, 1)]
     if len(shown) < len(members):
         say(f"the plot shows {len(shown)} of the {len(members)} series")
-    figure = Figure((11, 0.8 + 3 * len(shown) * channels), layout="constrained")
-    grid = figure.subplots(len(shown) * channels, squeeze=False).reshape(len(shown), channels)
+    columns = 3 if fit.random is not None and channels == 1 and len(shown) > 3 else 1
+    rows = -(-len(shown) * channels // columns)
+    figure = Figure((11, 0.8 + (3 if columns == 1 else 2.4) * rows), layout="constrained")
+    places = np.arange(len(shown) * channels).reshape(len(shown), channels)
+    grid = [[figure.add_subplot(rows, columns, int(i) + 1) for i in own] for own in places]
     for i, panels in zip(shown, grid, strict=True):
         future = dict(futures[i]) if futures else {"times": None}
         future["forecast"] = future.pop("times")
         lleest.plot.series(fit, index=int(i), level=level, ax=panels, **future)
+        if columns > 1 and (legend := panels[0].get_legend()):
+            legend.remove()
         panels[0].set_title(printable(members[i].name or ""), loc="right", parse_math=False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=120)

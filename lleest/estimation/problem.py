@@ -86,7 +86,8 @@ class Problem:
 
     def rules(self) -> tuple[Rule, Rule]:
         """The one that integrates the effects, and the finer one that checks it."""
-        assert self.effects is not None and self.parameters.population is not None
+        assert self.effects is not None
+        assert self.parameters.population is not None
         size = self.parameters.population.size
         finer = finer_rule(self.effects, size)[0]
         return rule_for(self.effects, size).with_room_for(finer), finer

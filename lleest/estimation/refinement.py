@@ -43,6 +43,7 @@ class Plan(NamedTuple):
     optimizer: Optimizer
     exploring_iterations: int
     spare_starts: Float[np.ndarray, "s p"] | None = None  # for a search that gets nowhere
+    scouts: Float[np.ndarray, "s p"] | None = None  # which choose the starts of a population
 
     def explore(self, objective: Objective, warm: Points | None = None) -> Exploration:
         return past_corners(objective, self._from_starts(objective, warm), self.optimizer)
@@ -65,14 +66,18 @@ class Estimate(NamedTuple):
     error: Float[np.ndarray, " k"]
 
 
-def representative(objective: Objective, plan: Plan) -> Objective:
-    """One that can be evaluated as it is, with the code that the search runs."""
+def with_first_steps(objective: Objective) -> Objective:
     method = objective.method
     if isinstance(method, SteppedMethod) and method.automatic:
         return objective.using(method.with_steps(method.first_steps))
-    if method.adaptive:
-        return objective.anchored(np.tile(plan.starts[0], (len(objective.members), 1)))
     return objective
+
+
+def representative(objective: Objective, plan: Plan) -> Objective:
+    """One that can be evaluated as it is, with the code that the search runs."""
+    if objective.method.adaptive:
+        return objective.anchored(np.tile(plan.starts[0], (len(objective.members), 1)))
+    return with_first_steps(objective)
 
 
 def estimate(objective: Objective, plan: Plan) -> Estimate:

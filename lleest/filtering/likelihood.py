@@ -119,8 +119,10 @@ def filter(
     if isinstance(data, Data):
         return result
 
+    leaves, structure = jax.tree.flatten(result)
+
     def member(i: int, rows: int) -> FilterResult:
-        return jax.tree.map(lambda x: x[i, :rows] if x.ndim > 1 else x[i], result)
+        return jax.tree.unflatten(structure, [x[i, :rows] if x.ndim > 1 else x[i] for x in leaves])
 
     return [member(i, len(series.times)) for i, series in enumerate(data)]
 

@@ -31,7 +31,7 @@ def log_density(errors: Array, variances: Array, freedom: float | None) -> Array
     return constant - ((freedom + 1) * jnp.log1p(errors**2 / spread) + jnp.log(np.pi * spread)) / 2
 
 
-def score_weights(z: Array, freedom: float | None) -> tuple[Any, float, float]:
+def score_weights(z: Any, freedom: float | None) -> tuple[Any, float, float]:
     """Relative to the Gaussian: each error's weight, and the information on location and spread."""
     if freedom is None:
         return 1.0, 1.0, 1.0

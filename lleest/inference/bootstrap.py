@@ -106,7 +106,16 @@ def _censored_alike(frame: Series, drawn: np.ndarray) -> Series:
 def replicates_of(
     objective: Objective, theta: np.ndarray, count: int, key: Any
 ) -> tuple[Objective, Status]:
-    """A lane for each, and how their series were simulated.
+    """A lane for each, and how their series were simulated."""
+    series, status = simulated_like(objective, theta, count, key)
+    members = np.arange(series.count).reshape(count, -1)
+    return dataclasses.replace(objective, series=series, members=members, anchor=None), status
+
+
+def simulated_like(
+    objective: Objective, theta: np.ndarray, count: int, key: Any
+) -> tuple[Series, Status]:
+    """`count` times the fit's series, with new effects, noises and values.
 
     They keep the data's times, inputs, doses and missing values, and any rows that are not scored.
     """
@@ -129,10 +138,7 @@ def replicates_of(
     population = parameters.population and parameters.population_at(theta)
     paths = draw(system, truth, key, given=given, population=population)
     values, _, status, _ = jax.device_get(paths)
-    members = np.arange(len(original)).reshape(count, pooled)
-    return dataclasses.replace(
-        objective, series=_censored_alike(frame, values), members=members, anchor=None
-    ), status
+    return _censored_alike(frame, values), status
 
 
 def _after_burn_in(system: System, series: Series, method: Method) -> Moments:

@@ -56,6 +56,9 @@ def _doubts(named: dict[str, Fit]) -> Iterator[str]:
     for name, fit in others:
         if not all(map(np.array_equal, _circumstances(fit), _circumstances(first))):
             yield f"{name} and {first_name} differ in their times or censoring"
+    rules = {fit._problem.effects for fit in named.values() if fit.integration_error > 1e-3}
+    if len(rules) > 1:
+        yield "their random effects are integrated in different ways; use one effects= for all"
     kinds = {name: _approximation(fit) for name, fit in named.items()}
     approximate = {kind for name, kind in kinds.items() if named[name]._findings.approximate}
     if len(approximate | {"Particles"} & set(kinds.values())) > 1:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 ByName = dict[str, Any]
 _STEP = 1e-30
+_SEED = 0x5EED_EFFE  # unlikely to be that of the user's own simulation
 
 
 class Spread(NamedTuple):
@@ -74,6 +75,7 @@ def random_effects(
 
     population, effects = parameters.population_at(findings.theta), findings.effects
     assert effects is not None
+    assert findings.effects_cov is not None
     nodes = jax.tree.leaves_with_path(parameters.stated, is_leaf=is_param)
 
     def named(leaves: dict[int, np.ndarray]) -> ByName:
@@ -100,7 +102,7 @@ def random_effects(
         spread(_spread_errors(parameters, findings.theta, cov)),
         split(shrinkage),
         split(effects),
-        split(findings.effects_stderr),
+        split(np.sqrt(abs(findings.effects_cov.diagonal(axis1=1, axis2=2)))),
         named(_individual_leaves(parameters, findings)),
         _as_params(parameters, findings.theta),
         [i if name is None else name for i, name in enumerate(names)],
@@ -137,6 +139,19 @@ def individual_params(parameters: FreeParameters, findings: Findings) -> PyTree:
     return with_own_leaves(stated, _individual_leaves(parameters, findings))
 
 
+def with_drawn_effects(findings: Findings) -> Findings:
+    """Each series' effects drawn given its values, with the same numbers on every call.
+
+    The most likely ones absorb some of the noise, which would fail the residuals of a right model.
+    """
+    assert findings.effects is not None
+    assert findings.effects_cov is not None
+    values, vectors = np.linalg.eigh(findings.effects_cov)
+    root = vectors * np.sqrt(abs(values))[:, None] @ vectors.mT
+    draws = np.random.default_rng(_SEED).standard_normal(findings.effects.shape)
+    return findings._replace(effects=findings.effects + np.vecdot(root, draws[:, None]))
+
+
 def _as_params(parameters: FreeParameters, theta: np.ndarray) -> PyTree:
     population = parameters.population_at(theta)
     nodes, structure = jax.tree.flatten(parameters.stated, is_leaf=is_param)
@@ -151,4 +166,4 @@ def _as_params(parameters: FreeParameters, theta: np.ndarray) -> PyTree:
         within = {population.names[j]: rows[j].reshape(shape) for j in partners}
         sd = node.random.replace(value=sd.reshape(shape))
         nodes[place] = node.replace(random=sd, corr=within or None)
-    return structure.unflatten(nodes)
+    return jax.tree.unflatten(structure, nodes)

@@ -114,7 +114,7 @@ class Estimates:
 
     @property
     def integration_error(self) -> float:
-        """How far a finer rule for the random effects would move an estimate, in standard errors."""
+        """By how many standard errors a finer rule for the effects would move an estimate."""
         error = self._findings.integration_error
         return 0.0 if error is None else float(error)
 
@@ -201,7 +201,7 @@ class Estimates:
     def _parameters(self) -> FreeParameters:
         return self._problem.parameters
 
-    @property
+    @functools.cached_property
     def _own_params(self) -> PyTree:
         """The estimates, with each series' own where they differ."""
         if self._parameters.population is None:

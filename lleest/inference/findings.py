@@ -31,7 +31,7 @@ class Findings(NamedTuple):
     clustered: Bool[np.ndarray, "*n"] | None = None  # the sandwich is, by series
     cautions: Int[np.ndarray, "*n"] | None = None  # sets of `Caution`
     effects: Float[np.ndarray, "*n series q"] | None = None
-    effects_stderr: Float[np.ndarray, "*n series q"] | None = None
+    effects_cov: Float[np.ndarray, "*n series q q"] | None = None
     integration_error: Float[np.ndarray, "*n"] | None = None
 
     def by_name(self) -> dict[str, np.ndarray]:

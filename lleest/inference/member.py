@@ -1,10 +1,14 @@
 """One series out of a fit, for what draws or forecasts them one at a time."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
+import numpy as np
+
 from lleest.inference.result import Fit
-from lleest.statement.data import members_of
+from lleest.statement.data import Data, count_series
 from lleest.statement.parameters import of_one_series, per_series_flags, plain_values
 
 
@@ -12,13 +16,26 @@ class OneSeries:
     """One series of a single fit, a pooled fit or a batch, with the estimates that apply to it."""
 
     def __init__(self, fit: Fit, index: int) -> None:
-        members = members_of(fit.data)
-        if not 0 <= index < len(members):
-            raise ValueError(f"index: got {index}, but the fit has {len(members)} series")
-        self.data, self.fit = members[index], fit[index] if fit._is_batch else fit
+        count, data = count_series(fit.data), fit.data
+        if not 0 <= index < count:
+            raise ValueError(f"index: got {index}, but the fit has {count} series")
+        self.data = data if isinstance(data, Data) and not data.is_batch else data[index]
+        self.fit, self._index = fit[index] if fit._is_batch else fit, index
         own = self.fit._own_params
         self.params = of_one_series(plain_values(own), per_series_flags(own), index)
         self.method = fit.method.take(index)
+
+    def without_effects_or_values(self) -> "OneSeries":
+        """At the typical values. A model that starts from its first values keeps those."""
+        blind, layout = copy.copy(self), self.fit._parameters.layout
+        blind.params = of_one_series(self.fit.params, layout.per_series, self._index)
+        model, values = self.fit._problem.required_model(), self.data.values
+        first = np.argmax(~np.isnan(values).all(1)) + 1 if model.initial_mean is None else 0
+        kept = np.arange(len(values))[:, None] < max(first, model.burn_in)
+        blind.data = eqx.tree_at(
+            lambda data: data.values, self.data, np.where(kept, values, np.nan)
+        )
+        return blind
 
     def run(self, function: Callable[..., Any], **options: Any) -> Any:
         model = self.fit._problem.required_model()

@@ -26,7 +26,8 @@ def population_facts(fit: Estimates) -> list[tuple[str, str]]:
 
 
 def _finer(fit: Estimates) -> str:
-    assert fit._problem.effects is not None and fit._parameters.population is not None
+    assert fit._problem.effects is not None
+    assert fit._parameters.population is not None
     return finer_rule(fit._problem.effects, fit._parameters.population.size)[1]
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from lleest.estimation.descent import descend
 from lleest.estimation.layout import FreeParameters
 from lleest.estimation.objective import Objective
+from lleest.numerics.bounds import Points
 from lleest.statement.checks import normal_quantile
 
 _POINTS_PER_SIDE = 10
@@ -114,7 +115,16 @@ class Profiler:
     def _depth(self, costs: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * np.maximum(costs - self.lowest, 0))
 
+    def best_points(self, arms: np.ndarray, values: np.ndarray) -> Points:
+        """With each arm's entry at its value."""
+        if not arms.size:
+            return np.zeros((0, len(self.theta)))
+        return self._best(arms, values - self.theta[self.entries[arms]])[1]
+
     def _best_cost(self, arms: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+        return self._best(arms, offsets)[0]
+
+    def _best(self, arms: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, Points]:
         """Searched both from the quadratic model's guess and from the estimate itself."""
         entries, bounds, cov = self.entries[arms], self.objective.parameters.bounds, self.cov
         held = np.tile(np.eye(len(self.theta), dtype=bool)[entries], (2, 1))
@@ -126,7 +136,8 @@ class Profiler:
         lanes = self.objective.select(np.zeros(len(starts), int)).holding(held)
         search = descend(lanes, bounds.inside(starts), np.full(len(starts), 200), 1e-8, True)
         failed = search.exhausted | (search.blocked_by > 0)
-        return np.where(failed, np.inf, search.cost).reshape(2, -1).min(0)
+        costs = np.where(failed, np.inf, search.cost).reshape(2, -1)
+        return costs.min(0), search.theta[costs.argmin(0) * len(arms) + np.arange(len(arms))]
 
     def _reach(self, cutoffs: np.ndarray) -> np.ndarray:
         """How far each arm must go to pass its cutoff without going far beyond it."""

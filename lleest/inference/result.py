@@ -12,6 +12,7 @@ from jaxtyping import Float
 from lleest.compiler.lanes import Engine
 from lleest.filtering import forecasting, likelihood, smoothing
 from lleest.inference import report
+from lleest.inference.effects import with_drawn_effects
 from lleest.inference.residuals import Outcome, channel_tests
 from lleest.inference.self_check import BiasCheck, checked_against
 from lleest.inference.summary import Summary
@@ -44,6 +45,7 @@ class Fit(Uncertainty):
     engine: Engine | None = None
     _saved_residuals: np.ndarray | None = None
     bias_check: BiasCheck | None = None
+    _saved_drawn_residuals: np.ndarray | None = None
 
     @property
     def model(self) -> Model | None:
@@ -75,13 +77,7 @@ class Fit(Uncertainty):
         """
         residuals = self._saved_residuals
         if residuals is None and (isinstance(self.method, Particles) or self.random is not None):
-            found = self.filter()
-            listed = [x.standardized_innovations for x in found] if isinstance(found, list) else []
-            rows = max(map(len, listed), default=0)
-            padded = [
-                np.pad(z, ((0, rows - len(z)), (0, 0)), constant_values=np.nan) for z in listed
-            ]
-            return np.array(padded) if listed else found.standardized_innovations
+            return _stacked_residuals(self.filter())
         if residuals is None:
             with self._objective() as objective:
                 rows = np.sum(objective.series.present, -1).max()
@@ -90,10 +86,20 @@ class Fit(Uncertainty):
                 residuals = residuals[0]
         return residuals
 
+    @functools.cached_property
+    def _tested_residuals(self) -> Float[np.ndarray, "*n M r"]:
+        if self._saved_drawn_residuals is not None:
+            return self._saved_drawn_residuals
+        if self.random is None or not self.converged:
+            return self.residuals
+        drawn = dataclasses.replace(self, _findings=with_drawn_effects(self._findings))
+        return _stacked_residuals(drawn.filter())
+
     def residual_tests(self, lags: int | None = None) -> "pd.DataFrame":
         """Ljung-Box, Jarque-Bera, Kolmogorov-Smirnov and ARCH tests for each channel.
 
-        `lags` is 10 by default, or a fifth of the values if that is fewer.
+        `lags` is 10 by default, or a fifth of the values if that is fewer. In a population the
+        tests take each series' effects as drawn given its values.
         """
         import pandas as pd
 
@@ -156,7 +162,7 @@ class Fit(Uncertainty):
         return self.summary()._repr_html_()
 
     def _tests(self, lags: int | None) -> dict[str, list[Outcome]]:
-        columns = self.residuals.reshape(-1, len(self.outputs)).T
+        columns = self._tested_residuals.reshape(-1, len(self.outputs)).T
         return {n: list(channel_tests(z, lags)) for n, z in zip(self.outputs, columns, strict=True)}
 
     def _at_estimates(self, function: Callable[..., Any], data: Any, **options: Any) -> Any:
@@ -170,3 +176,14 @@ class Fit(Uncertainty):
             params = self._own_params if self.random is None else self.random.params
         model = self._problem.required_model()
         return function(model, data, params, method=self.method, **options)
+
+
+def _stacked_residuals(found: Any) -> Float[np.ndarray, "*n M r"]:
+    """Of a `FilterResult`, or a list of them."""
+    if not isinstance(found, list):
+        return found.standardized_innovations
+    rows = max(len(result.innovations) for result in found)
+    stacked = np.full((len(found), rows, found[0].innovations.shape[1]), np.nan)
+    for own, result in zip(stacked, found, strict=True):
+        own[: len(result.innovations)] = result.standardized_innovations
+    return stacked

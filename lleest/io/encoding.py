@@ -49,7 +49,11 @@ def encode_tree(tree: PyTree) -> dict[str, Any]:
             "per_series": tree.per_series,
             "prior": tree.prior is not None,
         }
-        return {"kind": "param", **arrays, **flags}
+        if tree.random is None:
+            return {"kind": "param", **arrays, **flags}
+        corr = tree.corr and {name: encode_array(x) for name, x in tree.corr.items()}
+        effect = {"random": encode_tree(tree.random), "block": tree.block, "corr": corr}
+        return {"kind": "param", **arrays, **flags, **effect}
     if type(tree) is dict and all(isinstance(key, str | int) for key in tree):
         return {"kind": "dict", "items": [[key, encode_tree(x)] for key, x in tree.items()]}
     if type(tree) in (list, tuple):
@@ -70,7 +74,11 @@ def decode_tree(node: dict[str, Any]) -> PyTree:
         case "param":
             value, lower, upper = (decode_array(node[name]) for name in ("value", "lower", "upper"))
             prior = _unsaved_prior if node["prior"] else None
-            return Param(value, lower, upper, node["fixed"], prior, per_series=node["per_series"])
+            param = Param(value, lower, upper, node["fixed"], prior, per_series=node["per_series"])
+            if "random" not in node:
+                return param
+            corr = node["corr"] and {name: decode_array(x) for name, x in node["corr"].items()}
+            return param.replace(random=decode_tree(node["random"]), block=node["block"], corr=corr)
         case "dict" | "object":
             container = dict if node["kind"] == "dict" else collections.OrderedDict
             return container((key, decode_tree(x)) for key, x in node["items"])

@@ -14,10 +14,12 @@ from lleest.statement.checks import at, one_of
 from lleest.statement.data import TIME_UNITS
 from lleest.statement.model import Model
 from lleest.statement.parameters import Param
+from lleest.statement.population import population_of
 
 _MAX_BYTES = 1_000_000
 _READING = ("time", "hold", "time_unit", "censored")
 _EVENTS = ("initial_time", "breaks", "doses", "lag", "bioavailability")
+_SETTINGS = ("value", "lower", "upper", "fixed")
 _KEYS = (
     "equations",
     "parameters",
@@ -49,6 +51,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
                 )
                 raise ValueError(f"wanted {wanted}")
         params = {name: _param(name, entry) for name, entry in content["parameters"].items()}
+        population_of(params)  # which checks the blocks
         inputs = content.get("inputs", [])
         if not isinstance(inputs, list) or not all(isinstance(name, str) for name in inputs):
             raise ValueError(f'inputs: got {inputs!r}, wanted a list of names such as ["T_ext"]')
@@ -99,11 +102,20 @@ def _param(name: str, entry: Any) -> Param:
     with at(f"parameters: {name}"):
         if name in (*_READING, "doses") and isinstance(entry, str):
             raise ValueError("move this line above [parameters]")
-        fields = entry if isinstance(entry, dict) else {"value": entry}
-        _check_keys(fields, ("value", "lower", "upper", "fixed", "per_series"))
-        numbers = [fields.get("value"), *(fields[k] for k in ("lower", "upper") if k in fields)]
-        if not all(type(number) in (int, float) for number in numbers):
-            raise ValueError(f"got {entry!r}, wanted a number, or {{ value = 1, lower = 0 }}")
+        fields = _fields(entry, (*_SETTINGS, "per_series", "random", "block", "corr"))
+        if "random" in fields:
+            with at("random"):
+                random = Param(**_fields(fields["random"], _SETTINGS))
+            fields = fields | {"random": random}
         param = Param(**fields)
     checked_entries([name], param)
     return param
+
+
+def _fields(entry: Any, allowed: tuple[str, ...]) -> dict[str, Any]:
+    fields = entry if isinstance(entry, dict) else {"value": entry}
+    _check_keys(fields, allowed)
+    numbers = [fields.get("value"), *(fields[k] for k in ("lower", "upper") if k in fields)]
+    if not all(type(number) in (int, float) for number in numbers):
+        raise ValueError(f"got {entry!r}, wanted a number, or {{ value = 1, lower = 0 }}")
+    return fields

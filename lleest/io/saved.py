@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
+from lleest.filtering.effects.rules import checked_choice
 from lleest.inference.findings import Findings
 from lleest.inference.result import Fit
 from lleest.inference.self_check import BiasCheck
@@ -24,7 +25,7 @@ from lleest.statement.data import count_series
 from lleest.statement.model import Model, check_model
 from lleest.statement.parameters import Param, as_params, is_param, path_name
 
-_FORMAT, VERSION = "lleest fit", 2  # 2 adds doses and events; a file of version 1 has none
+_FORMAT, VERSION = "lleest fit", 2  # 2 adds doses, events, laws and random effects
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -49,7 +50,10 @@ def to_bytes(fit: Fit) -> bytes:
         "data": encoding.encode_data(fit.data),
         "bias_check": fit.bias_check and _encoded_check(fit),
         "equations": source and source._asdict(),
+        "effects": fit._problem.effects,
     }
+    if printable and fit.random is not None:
+        content["drawn_residuals"] = encoding.encode_array(fit._tested_residuals)
     document = {"format": _FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
     return json.dumps(document, allow_nan=False).encode() + b"\n"
 
@@ -58,14 +62,17 @@ def _encoded_check(fit: Fit) -> dict[str, Any]:
     check, layout = fit.bias_check, fit._parameters.layout
     assert check is not None
     leaves = zip(jax.tree.leaves(check.shift), layout.free, strict=True)
-    shift = np.concatenate([np.ravel(x) for x, free in leaves if free])
-    return {"shift": encoding.encode_array(shift), "method": check.method, "reason": check.reason}
+    shift = np.concatenate([[], *(np.ravel(x) for x, free in leaves if free)])
+    arrays = map(encoding.encode_array, (shift, check.largest))
+    return dict(
+        zip(("shift", "largest"), arrays, strict=True), method=check.method, reason=check.reason
+    )
 
 
 def _decoded_check(node: dict[str, Any], problem: Problem) -> BiasCheck:
     shift = encoding.decode_array(node["shift"])
     tree = problem.parameters.layout.results(shift, np.zeros_like)
-    return BiasCheck(tree, np.fmax.reduce(abs(shift)), node["method"], node["reason"])
+    return BiasCheck(tree, encoding.decode_array(node["largest"]), node["method"], node["reason"])
 
 
 def _checksum(content: Any) -> str:
@@ -109,7 +116,9 @@ def load(
         raise ValueError(f"method: it is only for a fit made with Exact; this used {saved_method}")
     count = count_series(data)
     params, pooled = params if like is None else _restored(params, like), arrays["theta"].ndim == 1
-    problem = Problem(model, data, free_parameters(params, count, not pooled), pooled)
+    parameters = free_parameters(params, count, not pooled)
+    effects = checked_choice(content.get("effects"), parameters.population)
+    problem = Problem(model, data, parameters, pooled, effects=effects)
     check = _decoded_check(content["bias_check"], problem) if content.get("bias_check") else None
     return Fit(
         method or saved_method,
@@ -118,6 +127,7 @@ def load(
         outputs,
         _saved_residuals=residuals,
         bias_check=check,
+        _saved_drawn_residuals=encoding.decode_array(content.get("drawn_residuals")),
     )
 
 
@@ -151,10 +161,11 @@ def _restored(saved: PyTree, like: PyTree) -> PyTree:
         raise ValueError(f"like: got the parameters {list(numbers(like))}, wanted {list(stored)}")
 
     def restore(path: Any, leaf: Any) -> Any:
-        if not is_param(leaf):
-            return leaf
-        old = stored[path_name(path)]
-        prior = old.prior and (leaf.prior or old.prior)
-        return Param(old.value, old.lower, old.upper, old.fixed, prior, per_series=old.per_series)
+        return _with_priors_of(leaf, stored[path_name(path)]) if is_param(leaf) else leaf
 
     return jax.tree.map_with_path(restore, like, is_leaf=is_param)
+
+
+def _with_priors_of(given: Param, saved: Param) -> Param:
+    random = saved.random and _with_priors_of(given.random or saved.random, saved.random)
+    return saved.replace(prior=saved.prior and (given.prior or saved.prior), random=random)

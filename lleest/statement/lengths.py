@@ -16,7 +16,8 @@ _RATIO, _WORTHWHILE_ROWS = 3, 20_000
 def length_classes(series: Series) -> list[tuple[Int[np.ndarray, " k"], Series]]:
     """The places of each class's series, and the whole batch cut to the rows that those need."""
     lengths = np.broadcast_to(series.present, series.values.shape[:-1]).sum(1)
-    classes, left, whole = [], np.arange(series.count), series
+    classes: list[tuple[np.ndarray, Series]] = []
+    left, whole = np.arange(series.count), series
     while True:
         rows = whole.values.shape[1]
         short = lengths[left] * _RATIO <= rows

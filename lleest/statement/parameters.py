@@ -136,7 +136,7 @@ def with_own_leaves(params: PyTree, own: Mapping[int, Any]) -> PyTree:
     for place, values in own.items():
         shape = nodes[place].value.shape[nodes[place].per_series :]
         nodes[place] = Param(values.reshape(-1, *shape), per_series=True)
-    return structure.unflatten(nodes)
+    return jax.tree.unflatten(structure, nodes)
 
 
 def as_params(params: PyTree) -> PyTree:

@@ -93,13 +93,13 @@ class Entry(NamedTuple):
 
     name: str
     place: int
-    index: tuple[int, ...]
+    position: tuple[int, ...]
     param: Param
 
     def part(self, array: Any, default: float = 0.0) -> Any:
         """Of something that broadcasts against the parameter's value."""
         array = np.float64(default) if array is None else array
-        return namespace_of(array).broadcast_to(array, _shape(self.param))[self.index]
+        return namespace_of(array).broadcast_to(array, _shape(self.param))[self.position]
 
 
 def has_effects(params: PyTree) -> bool:
@@ -148,7 +148,7 @@ def _check_room(entries: list[Entry], lower: Any, upper: Any) -> None:
     for entry, low, high in zip(entries, lower, upper, strict=True):
         value = entry.param.value
         if not has_tracer((value, low, high)):
-            value = value[(..., *entry.index)]
+            value = value[(..., *entry.position)]
             if not np.all((low < value) & (value < high)):
                 raise ValueError(
                     f"params: {entry.name} is random, so its value must lie strictly between its "
@@ -157,7 +157,8 @@ def _check_room(entries: list[Entry], lower: Any, upper: Any) -> None:
 
 
 def _correlations(entries: list[Entry], pairs: tuple[tuple[int, int], ...]) -> list[Any]:
-    names, stated = [entry.name for entry in entries], {}
+    names = [entry.name for entry in entries]
+    stated: dict[tuple[int, int], Any] = {}
     for i, entry in enumerate(entries):
         for other, value in (entry.param.corr or {}).items():
             j = names.index(other) if other in names else -1

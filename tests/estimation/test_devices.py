@@ -20,11 +20,14 @@ from lleest.estimation.evaluation import Chunk, Request, evaluate_chunk
 from lleest.estimation.layout import free_parameters
 from lleest.estimation.problem import Problem
 from tests.helpers import OU, OU_START, ou_data
+from tests.population.cases import LINE, LINE_START, line_data
 
 
 def results():
     fits = lleest.fit_batch(OU, [ou_data(60 + seed, seed) for seed in range(7)], OU_START)
-    return {"rate": fits.params["rate"].tolist(), "ok": fits.converged.tolist()}
+    together = lleest.fit(LINE, line_data(11), LINE_START, starts=1)
+    rates = [*fits.params["rate"], *together.random.values["b"]]
+    return {"rate": rates, "ok": [*fits.converged.tolist(), together.converged]}
 
 
 def launch(devices, setup="pass"):
@@ -33,7 +36,8 @@ def launch(devices, setup="pass"):
         "from lleest.estimation import objective\n"
         "from tests.estimation.test_devices import results\n"
         "used, real = set(), objective.evaluate_sharded\n"
-        "def spy(*args): out = real(*args); used.update(out.cost.devices()); return out\n"
+        "def spy(*args):\n"
+        "    out = real(*args); used.update(jax.tree.leaves(out)[0].devices()); return out\n"
         "objective.evaluate_sharded = spy\n"
         "print(json.dumps([results(), len(used), jax.process_count()]))"
     )
@@ -50,7 +54,7 @@ def check(processes, devices):
     expected = results()
     for output in outputs:
         found, used, hosts = json.loads(output.splitlines()[-1])
-        assert (found["ok"], used, hosts) == ([True] * 7, devices, len(processes))
+        assert (found["ok"], used, hosts) == ([True] * 8, devices, len(processes))
         np.testing.assert_allclose(found["rate"], expected["rate"], rtol=1e-7)
 
 

@@ -23,13 +23,12 @@ class Marginals(NamedTuple):
 
 
 def marginals_from(
-    scores: np.ndarray,
-    values: Integrals,
-    changes: Integrals,
+    found: tuple[np.ndarray, Integrals, Integrals],
     widenings: Float[np.ndarray, "n v q q"],
     student_t: float | None,
 ) -> Marginals:
     """The tangents are along the parameters and then the scores."""
+    scores, values, changes = found
     q, status = scores.shape[1], values.rows.status
     ok = status.ok & np.isfinite(changes.slope).all((1, 2))
     slopes = np.where(ok[:, None, None], changes.slope, np.eye(changes.slope.shape[1])[:, -q:])

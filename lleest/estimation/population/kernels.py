@@ -1,4 +1,4 @@
-"""The compiled core of a population's fit: the modes, and then the integrals with their tangents."""
+"""The compiled core of a population's fit: the modes, then the integrals and their tangents."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -88,9 +88,7 @@ class PopulationObjective(Objective):
                 return subjects, self.rule, np.asarray(thorough)
 
             def summed(found: Any, index: np.ndarray) -> Marginals:
-                return marginals_from(
-                    *found, widenings[own[index] // pooled], self.system.student_t
-                )
+                return marginals_from(found, widenings[own[index] // pooled], self.system.student_t)
 
             most = self.most_lanes * (self.series.values.shape[1] // series.values.shape[1])
             return self._in_chunks(integrated, task, len(own), self.engine, summed, most)

@@ -8,12 +8,14 @@ from jaxtyping import Float
 
 from lleest.estimation.objective import Objective
 from lleest.estimation.population.objective import PopulationObjective
+from lleest.estimation.population.starts import finalists, sample_of
 from lleest.estimation.refinement import (
     Estimate,
     Plan,
     estimate,
     in_standard_errors,
     newton_shift,
+    with_first_steps,
 )
 from lleest.filtering.effects.rules import Rule
 from lleest.statement.status import Cause
@@ -26,7 +28,7 @@ class FoundEffects(NamedTuple):
     """For one lane, with a first axis of 1. The names are those of `Findings`."""
 
     effects: Float[np.ndarray, "1 n q"]
-    effects_stderr: Float[np.ndarray, "1 n q"]
+    effects_cov: Float[np.ndarray, "1 n q q"]
     integration_error: Float[np.ndarray, "1"]
 
 
@@ -45,22 +47,22 @@ def estimate_population(
             break
         result = _continued(objective, plan, result)
     root = objective.parameters.population_at(solution.theta[0]).root
-    ok = best.evaluation.status.ok[:, None]
-    variances = ((root @ np.linalg.pinv(best.precision, hermitian=True)) * root).sum(2)
-    effects, errors = (np.where(ok, x, np.nan) for x in (best.scores @ root.T, variances**0.5))
+    unknown = np.where(best.evaluation.status.ok, 0, np.nan)[:, None]
+    cov = root @ np.linalg.pinv(best.precision, hermitian=True) @ root.T + unknown[..., None]
+    effects = best.scores @ root.T + unknown
     error = np.full(1, np.nan)
     if solution.converged.all():
         shift = newton_shift(dataclasses.replace(final, rule=finer), solution)
         error = np.where(np.isfinite(shift).all(), in_standard_errors(shift, solution), np.nan)
-    return result, FoundEffects(effects[None], errors[None], error)
+    return result, FoundEffects(effects[None], cov[None], error)
 
 
 def _from_the_starts(objective: Objective, plan: Plan) -> Estimate:
-    count = objective.members.shape[1]
-    if count <= _EXPLORING_SERIES or objective.parameters.columns is not None:
+    if plan.scouts is not None and plan.optimizer.max_iterations:
+        plan = plan._replace(starts=finalists(_for_scouting(objective), plan.scouts))
+    sample = sample_of(objective, _EXPLORING_SERIES)
+    if sample is objective:
         return estimate(objective, plan)
-    some = np.sort(np.random.default_rng(0).choice(count, _EXPLORING_SERIES, replace=False))
-    sample = dataclasses.replace(objective, members=objective.members[:, some])
     rough = estimate(sample, plan)
     if not rough.solution.converged.all():
         return estimate(objective, plan)
@@ -70,6 +72,12 @@ def _from_the_starts(objective: Objective, plan: Plan) -> Estimate:
         objective, plan, rough._replace(solution=rough.solution._replace(theta=inside))
     )
     return result if result.solution.converged.all() else estimate(objective, plan)
+
+
+def _for_scouting(objective: Any) -> Objective:
+    """With fixed steps, and without quadrature. It runs the same compiled code."""
+    rule = dataclasses.replace(objective.rule, count=np.int32(0))
+    return with_first_steps(dataclasses.replace(objective, rule=rule))
 
 
 def _continued(objective: Objective, plan: Plan, before: Estimate) -> Estimate:

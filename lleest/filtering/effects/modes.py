@@ -78,7 +78,9 @@ def _searched(subject: Subject, start: Scores) -> Mode:
         limit = _REACH + abs(last.scores + move).max()
         step *= jnp.minimum(1, limit / abs(step).max())
         share = jnp.minimum(4 * last.share, 1)
-        moved = _Search(last.scores + move, cost, slope, correction, step, share, 0, arrived)
+        moved = _Search(
+            last.scores + move, cost, slope, correction, step, share, last.trials, arrived
+        )
         # At a corner, as where a lagged dose meets a row, no step gains and the slope is not 0.
         stuck = (last.share < _SHORTEST) | (last.trials == 0)
         stayed = last._replace(share=last.share / 4, done=stuck)

@@ -55,7 +55,7 @@ class Subject(NamedTuple):
             return (cost, found.errors, found.variances), found
 
         def along(direction: Scores) -> tuple[Scalar, Innovations, Scalar, Array]:
-            (cost, errors, variances), changes, found = jax.jvp(
+            (cost, _, variances), changes, found = jax.jvp(
                 rows, (scores,), (direction,), has_aux=True
             )
             gains = changes[1] * jax.lax.rsqrt(variances), changes[2] / variances * 0.5**0.5

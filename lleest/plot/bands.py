@@ -1,0 +1,117 @@
+"""A series with the bands of its filter, its smoother and a forecast."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lleest.filtering import forecasting, likelihood, smoothing
+from lleest.filtering.bands import LawsAtRows, gaussian_band
+from lleest.filtering.extension import with_rows
+from lleest.inference.member import OneSeries
+from lleest.inference.result import Fit
+from lleest.methods.base import Moments
+from lleest.numerics.precision import in_float64
+from lleest.plot.panels import panels_for
+from lleest.statement.checks import one_of
+from lleest.statement.data import Data
+from lleest.statement.model import state_names
+
+_SMOOTH_POINTS = 600
+_POINTS = {0: ("k.", "observed"), 1: ("rv", "below"), -1: ("r^", "above")}
+
+
+def series(
+    fit: Fit,
+    *,
+    show: Sequence[str] = ("smoothed",),
+    states: bool = False,
+    forecast: Any = None,
+    inputs: Mapping[str, Any] | None = None,
+    level: float = 0.95,
+    index: int = 0,
+    ax: Any = None,
+    doses: Any = None,
+    jumps: bool | None = None,
+) -> Any:
+    """The data with bands, one panel for each channel, or with `states` for each state.
+
+    Args:
+        show: any of "predicted" (one row ahead, with the noise), "filtered" and "smoothed".
+        forecast: times after the data, with `inputs`, `doses` and `jumps` as for `forecast`.
+        index: which series, if the fit has several.
+    """
+    one = OneSeries(fit, index)
+    data, bands = one.data, {}
+    for kind in [show] if isinstance(show, str) else show:
+        one_of("show", kind, ("predicted", "filtered", "smoothed"))
+        bands[kind] = band_of(one, kind, states, level)
+    if forecast is not None:
+        ahead = one.run(
+            forecasting.forecast, times=forecast, inputs=inputs, doses=doses, jumps=jumps
+        )
+        mean, ends = (
+            (ahead.state_mean, ahead.state_interval)
+            if states
+            else (ahead.observation_mean, ahead.interval)
+        )
+        bands["forecast"] = ahead.times, mean, *ends(level)
+    if states and not bands:
+        raise ValueError("show: wanted at least one band, since states are not observed")
+    count = next(iter(bands.values()))[1].shape[-1] if states else len(fit.outputs)
+    names = state_names(fit._problem.required_model(), count) if states else fit.outputs
+    panels = panels_for(ax, count, columns=1, size=(10, 3.2 if count < 3 else 2))
+    clock = data.calendar.dates if data.calendar else np.asarray
+    for j, (axes, name) in enumerate(zip(panels, names, strict=True)):
+        for label, (times, mean, low, high) in bands.items():
+            (line,) = axes.plot(
+                clock(times), mean[:, j], linewidth=1, label=f"{label}, {level:.0%}"
+            )
+            axes.fill_between(
+                clock(times), low[:, j], high[:, j], color=line.get_color(), alpha=0.25, lw=0
+            )
+        if not states:
+            draw_values(axes, data, j)
+        axes.set_ylabel(name, parse_math=False)
+    panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
+    panels[-1].set_xlabel("time")
+    return panels
+
+
+def draw_values(axes: Any, data: Data, channel: int) -> None:
+    clock = data.calendar.dates if data.calendar else np.asarray
+    sides = np.zeros(len(data.times)) if data.censored is None else data.censored[:, channel]
+    for side, (style, label) in _POINTS.items():
+        if (own := sides == side).any():
+            points = clock(data.times[own]), data.values[own, channel]
+            axes.plot(*points, style, markersize=3, label=label)
+
+
+def band_of(one: OneSeries, kind: str, states: bool, level: float) -> tuple[Any, ...]:
+    """The times, the mean, and the two ends."""
+    data, model = one.data, one.fit._problem.required_model()
+    rows: Any = slice(None)
+    if kind == "smoothed":
+        times = None
+        if len(data.times) < _SMOOTH_POINTS / 4:  # few rows: show the path between them too
+            times = np.union1d(
+                data.times, np.linspace(data.times[0], data.times[-1], _SMOOTH_POINTS)
+            )
+            data, rows, _ = with_rows(data, times, model.initial_time)
+        result = one.run(smoothing.smooth, times=times)
+        state, seen = (
+            (result.smoothed_mean, result.smoothed_cov),
+            (result.signal_mean, result.signal_cov),
+        )
+    else:
+        result = one.run(likelihood.filter)
+        state = getattr(result, f"{kind}_mean"), getattr(result, f"{kind}_cov")
+        seen = result.predicted_observations, result.innovation_cov
+        seen = one.run(smoothing.filtered_signal) if kind == "filtered" and not states else seen
+    mean, cov = state if states else seen
+    band = gaussian_band(mean, cov, level)
+    with in_float64():
+        laws = None if states else LawsAtRows.of(model, data, one.params, rows)
+    if laws is not None:
+        band = laws.band(band, Moments(*state), level, noisy=kind == "predicted")
+    return data.times[rows], mean, *band

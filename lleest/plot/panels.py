@@ -1,0 +1,33 @@
+"""The axes that a picture is drawn on."""
+
+from typing import Any
+
+import numpy as np
+
+from lleest.inference.result import Fit
+from lleest.statement.checks import one_of
+
+MAX_PANELS = 24
+
+
+def panels_for(
+    ax: Any, count: int, columns: int = 4, size: tuple[float, float] = (3.1, 2.7)
+) -> Any:
+    if ax is not None:
+        panels = np.ravel(ax)
+        if len(panels) != count:
+            raise ValueError(f"ax: got {len(panels)} axes, wanted {count}")
+        return panels
+    if count > MAX_PANELS:
+        raise ValueError(f"ax: {count} panels do not fit one figure; pass that many axes")
+    import matplotlib.pyplot as plt
+
+    rows = -(-count // columns)
+    columns = -(-count // rows)
+    figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+
+
+def channel_of(fit: Fit, channel: int | str) -> int:
+    one_of("channel", channel, (*fit.outputs, *range(len(fit.outputs))))
+    return fit.outputs.index(channel) if isinstance(channel, str) else channel
