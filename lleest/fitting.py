@@ -1,7 +1,6 @@
 """`fit`, `fit_batch` and `profile`."""
 
 import dataclasses
-import functools
 import os
 import warnings
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lleest.compiler.jaxprs import under_transformation
+from lleest.compiler.processes import require_working_jax
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import FreeParameters, free_parameters
@@ -22,7 +22,7 @@ from lleest.estimation.population.starts import FINALISTS, scouts
 from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Estimate, Plan, representative
-from lleest.estimation.starts import starting_points
+from lleest.estimation.starts import MAX_STARTS, starting_points
 from lleest.filtering.effects.rules import checked_choice
 from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.cautions import UNKNOWN_STEP_ERROR, cautions_at
@@ -40,6 +40,7 @@ from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import fitting_arithmetic
 from lleest.statement.checks import whole_number
 from lleest.statement.data import Data, count_series
+from lleest.statement.estimates import handed_back
 from lleest.statement.model import Model, check_model, output_names
 from lleest.statement.status import Cause
 from lleest.statement.system import System
@@ -161,9 +162,9 @@ class _Settings:
     effects: str | int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("starts", "chunk_size"):
+        for name, most in (("starts", MAX_STARTS), ("chunk_size", None)):
             if getattr(self, name) is not None:
-                whole_number(name, getattr(self, name))
+                whole_number(name, getattr(self, name), most=most)
 
     def plan(self, parameters: FreeParameters, system: System) -> Plan:
         if self.starts is not None:
@@ -184,7 +185,8 @@ def _fit(
     if under_transformation():
         raise ValueError("a fit cannot run under jit, grad or vmap; use fit_batch for many series")
     check_model(model)
-    parameters = free_parameters(params, count_series(data), separate=not pooled)
+    require_working_jax()
+    parameters = free_parameters(handed_back(params), count_series(data), separate=not pooled)
     effects = checked_choice(settings.effects, parameters.population)
     if parameters.free_spread and count_series(data) == 1:
         raise ValueError(
@@ -245,9 +247,12 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findin
         parts = []
         with Progress(len(problems), settings.progress) as bar:
             reporting = dataclasses.replace(objective, report=bar.stage)
+
+            def compute(part: np.ndarray) -> Findings:
+                return _fit_block(reporting.select(part), plan)
+
             for part in np.split(problems, range(block, len(problems), block)):
-                compute = functools.partial(_fit_block, reporting.select(part), plan)
-                parts.append(compute() if store is None else store.block(part, compute))
+                parts.append(compute(part) if store is None else store.block(part, compute))
                 bar.advance(len(part))
         return concatenated(parts)
 

@@ -16,7 +16,7 @@ from lleest.inference.member import OneSeries
 from lleest.io.equations import stated_source
 from lleest.io.saved import to_bytes
 from lleest.statement.checks import random_key, whole_number
-from lleest.statement.data import members_of
+from lleest.statement.data import count_series, members_of
 from lleest.statement.doses import COLUMNS, SHIFT
 from lleest.statement.population import has_effects
 
@@ -24,7 +24,8 @@ METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace", "par
 _READING = """time time_unit dayfirst date_format timezone decimal missing repeated fill_inputs
 censored delimiter encoding sheet""".split()  # noqa: SIM905
 _STEPPED = {"ll": LL, "montecarlo": MonteCarlo, "laplace": Laplace, "particles": Particles}
-_MAX_ROWS = 50_000_000
+_MAX_ROWS, _MAX_FORECASTS = 10_000_000, 1_000_000
+_MAX_STARTS, _MAX_STEPS, _MAX_TOTAL_STEPS = 10_000, 100_000, 100_000_000
 
 
 def fit(options: Namespace) -> int:
@@ -36,6 +37,7 @@ def fit(options: Namespace) -> int:
     data = _read(options.data, model, options, by=options.by or options.pool)
     settings = {"method": _method(options), "starts": options.starts}
     members = members_of(data)
+    _check_effort(options, sum(len(d.times) for d in members))
     output.say(f"fitting {sum(len(d.times) for d in members):,} rows of {len(members):,} series")
     together = partial(lleest.fit, check=options.check, effects=options.effects)
     run: Any = lleest.fit_batch if options.by else together
@@ -59,8 +61,7 @@ def simulate(options: Namespace) -> int:
         result = _loaded(options.model)
         if np.ndim(result.loglik) or any(result._parameters.layout.per_series):
             raise ValueError(f"{options.model} holds parameters for several series; wanted one set")
-        model = result._problem.required_model()
-        params = result.params if result.random is None else result.random.params
+        model, params = result._problem.required_model(), result.as_params
     else:
         model, params = lleest.read_model(options.model)
     like = _frame(options.like, model, options) if options.like else _grid(model, *options.times)
@@ -110,6 +111,8 @@ def forecast(options: Namespace) -> int:
     output.check_destinations([options.fit, options.like], options.out, options.plot)
     result = _loaded(options.fit)
     model, tables, futures, succeeded = result._problem.required_model(), [], [], True
+    if options.horizon is not None:
+        whole_number("--horizon", options.horizon, most=_MAX_FORECASTS // count_series(result.data))
     if model.jump is not None and options.jumps is None:
         output.say("the model has jumps; --jumps lets them act after each forecast, as after a row")
     for i, data in enumerate(members_of(result.data)):
@@ -151,6 +154,15 @@ def demo(options: Namespace) -> int:
     future = {"times": data.times[-1] + np.arange(1, 23), "inputs": None}
     output.write({options.plot: output.picture(result, options.plot, [future])}, result.converged)
     return 0 if result.converged else 1
+
+
+def _check_effort(options: Namespace, rows: int) -> None:
+    starts = whole_number("--starts", options.starts or 1, most=_MAX_STARTS)
+    steps = whole_number("--steps", options.steps or 1, most=_MAX_STEPS)
+    if (options.starts or options.steps) and starts * steps * rows > _MAX_TOTAL_STEPS:
+        raise ValueError(
+            f"--steps, --starts: times the {rows:,} rows they make more than {_MAX_TOTAL_STEPS:,}"
+        )
 
 
 def _method(options: Namespace) -> Any:
@@ -216,14 +228,12 @@ def _future(data: Data, model: Model, options: Namespace) -> dict[str, Any]:
     _require_no_inputs(model)
     if options.at:
         times = calendar.times(options.at) if calendar else np.array(options.at, float)
-    elif np.ptp(data.times) > 0 and whole_number("--horizon", options.horizon) <= _MAX_ROWS:
+    elif np.ptp(data.times) > 0:
         times = data.times[-1] + np.median(np.diff(np.unique(data.times))) * np.arange(
             1, options.horizon + 1
         )
     else:
-        raise ValueError(
-            f"--horizon: it needs two rows of data, and at most {_MAX_ROWS:,}; use --at"
-        )
+        raise ValueError("--horizon: it needs two rows of data; use --at")
     return {"times": times, "inputs": None}
 
 

@@ -19,8 +19,8 @@ from jax.sharding import PartitionSpec
 from lleest.compiler.jaxprs import is_float, varying_over
 from lleest.compiler.native import direct, ffi
 from lleest.compiler.native.kernel import Axes
+from lleest.compiler.processes import usable_cores
 from lleest.compiler.program import Counts, Function, Program
-from lleest.compiler.threads import useful_threads
 
 # Reverse mode replays its loops in XLA, and costs about as much as this many forward directions:
 # in XLA too, and as native code.
@@ -200,7 +200,7 @@ def _lower_for_cpu(context: Any, *values: Any, program: Program, axes: Any, coun
     if kernel is None:
         return _lower_in_jax(False, context, *values, program=program, axes=axes, counts=counts)
     context.module_context.add_keepalive(ffi.lease(kernel))
-    helpers = min(useful_threads(), kernel.blocks(grid) // 2) - 1
+    helpers = min(usable_cores(), kernel.blocks(grid) // 2) - 1
     attributes = {"helpers": np.int64(helpers), "kernel": np.int64(kernel.key)}
     return jax.ffi.ffi_lowering(ffi.TARGET)(context, *values, **attributes)
 

@@ -1,29 +1,22 @@
 """The threads that share work on a CPU."""
 
 import functools
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
 
+from lleest.compiler.processes import usable_cores
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-
-def useful_threads() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def pool(purpose: str = "kernels") -> ThreadPoolExecutor:
     """Work that may wait for kernels needs a pool of its own."""
-    return ThreadPoolExecutor(useful_threads(), f"lleest {purpose}")
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=pool.cache_clear)  # threads do not survive a fork
+    return ThreadPoolExecutor(usable_cores(), f"lleest {purpose}")
 
 
 def in_threads(run: Callable[[Item], Result], items: Sequence[Item], threads: int) -> list[Result]:

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.numerics.bounds import Bounds, Points
+from lleest.statement.status import Cause
 
 Matrices = Float[np.ndarray, "k p p"]
 
@@ -104,7 +105,8 @@ def descend(
                 _without_matrices(there) if diagonal else there,
                 objective.has_scores_for_information,
             )
-    blocked_by = np.where(lanes.failures >= _MAX_FAILURES, lanes.blocked_by, 0)
+    blocked = (lanes.failures >= _MAX_FAILURES) | (lanes.length < _SHORTEST_STEP)
+    blocked_by = np.where(blocked & (lanes.failures >= _MAX_FAILURES // 4), lanes.blocked_by, 0)
     here = None if diagonal else lanes.evaluation
     return Search(lanes.theta, lanes.evaluation.cost, lanes.iterations, exhausted, blocked_by, here)
 
@@ -250,10 +252,12 @@ def _judged(
     )
     if accepted.all():
         return moved
+    # These failures are the dearest, and mend themselves the least.
+    creeping = (there.status.code == Cause.STEP_TOO_LONG) & (lanes.length < 1e-2)
     stayed = lanes._replace(
         length=lanes.length * np.fmin(np.fmax(0.5 / (1 - quality), 0.1), 0.5),
         damping=np.clip(lanes.damping * 4, 1e-8, 1),
-        failures=lanes.failures + ~usable(there),
+        failures=lanes.failures + ~usable(there) + 4 * creeping,
         blocked_by=np.where(usable(there), lanes.blocked_by, there.status.code),
     )
     refused = np.flatnonzero(~accepted)

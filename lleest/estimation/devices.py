@@ -53,5 +53,10 @@ def over_hosts(count: int, work: Callable[[np.ndarray], Any]) -> Any:
 
     share = -(-count // hosts)
     mine = np.minimum(jax.process_index() * share + np.arange(share), count - 1)
-    gathered = multihost_utils.process_allgather(work(mine), tiled=True)
+    found = work(mine)
+    # A collective gives up within a minute, but this waits for as long as the others live.
+    with multihost_utils.live_devices(jax.devices()) as alive:
+        if len(alive) < jax.device_count():
+            raise RuntimeError("a process has died; what a checkpoint holds is kept for a rerun")
+        gathered = multihost_utils.process_allgather(found, tiled=True)
     return jax.tree.map(lambda leaf: np.array(leaf[:count]), gathered)

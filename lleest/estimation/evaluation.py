@@ -17,6 +17,7 @@ from lleest.filtering.robust import score_weights
 from lleest.filtering.running import run_filter
 from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray
+from lleest.statement.matrices import filled, free_count
 from lleest.statement.series import Series
 from lleest.statement.status import Status
 from lleest.statement.system import System
@@ -34,6 +35,13 @@ class Evaluation(NamedTuple):
     status: Status
     residuals: Any = None  # (k, M, r), standardised; 0 where nothing is scored
 
+    def along(self, axes: Float[np.ndarray, "k p p"]) -> "Evaluation":
+        """In other coordinates, whose axes are the columns."""
+        matrices = self.fisher, self.score_spread
+        fisher, spread = (None if x is None else axes.mT @ x @ axes for x in matrices)
+        gradient = (self.gradient[:, None] @ axes)[:, 0]
+        return self._replace(gradient=gradient, fisher=fisher, score_spread=spread)
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +54,7 @@ class Request:
     usual_lanes: int = dataclasses.field(default=0, compare=False)
     function: Any = None
     spread: tuple[int, ...] = ()
+    kinds: tuple[tuple[int, str], ...] = ()  # of the leaves that are matrices, by their places
 
 
 class Chunk(NamedTuple):
@@ -96,8 +105,9 @@ def evaluate_chunk(chunk: Chunk) -> Evaluation:
 def system_at(theta: Array, system: System, request: Request) -> System:
     leaves, start = {}, 0
     for place in request.free:
-        leaves[place] = theta[start : start + system.params[place].size]
-        start += leaves[place].size
+        kind, leaf = dict(request.kinds).get(place), system.params[place]
+        part = theta[start : start + free_count(kind, leaf)]
+        leaves[place], start = filled(kind, part, len(leaf)) if kind else part, start + len(part)
     return system.with_params(leaves)
 
 

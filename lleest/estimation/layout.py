@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from lleest.compiler.traced import Traced, trace
+from lleest.estimation.cones import Cone, Cones
 from lleest.numerics.bounds import Bounds
 from lleest.statement.binding import for_params
 from lleest.statement.checks import user_code
+from lleest.statement.matrices import filled, free_count
 from lleest.statement.parameters import (
     Param,
     entry_names,
@@ -36,6 +38,7 @@ class Layout(Tree):
     priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True)
     per_series: tuple[bool, ...] = eqx.field(static=True)
     separate: bool = eqx.field(static=True, default=False)  # each series is a fit of its own
+    kinds: tuple[tuple[int, str], ...] = eqx.field(static=True, default=())  # of matrices, by place
     # One for each entry after those of the tree, which are the spread of a population.
     last_priors: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True, default=())
 
@@ -45,9 +48,13 @@ class Layout(Tree):
         start = 0
         for i, leaf in enumerate(leaves):
             if self.free[i]:
-                part = theta[..., start : start + leaf.size]
-                leaves[i] = part.reshape((*theta.shape[:-1], *leaf.shape))[()]
-                start += leaf.size
+                kind = dict(self.kinds).get(i)
+                part = theta[..., start : start + free_count(kind, leaf)]
+                start += part.shape[-1]
+                if kind is None:
+                    leaves[i] = part.reshape((*theta.shape[:-1], *leaf.shape))[()]
+                else:
+                    leaves[i] = filled(kind, part, len(leaf), fixed(np.ones(leaf.shape)))
             elif eqx.is_inexact_array(leaf):
                 leaves[i] = fixed(leaf)
         return jax.tree.unflatten(structure, leaves)
@@ -55,7 +62,8 @@ class Layout(Tree):
     def entries_of(self, places: set[int]) -> Bool[np.ndarray, " p"]:
         """Those that belong to the leaves at these places."""
         leaves = enumerate(jax.tree.leaves(self.template))
-        flags = [np.full(x.size, i in places) for i, x in leaves if self.free[i]]
+        sizes = {i: free_count(dict(self.kinds).get(i), x) for i, x in leaves if self.free[i]}
+        flags = [np.full(size, i in places) for i, size in sizes.items()]
         return np.concatenate([*flags, np.zeros(len(self.last_priors), bool)])
 
     def known_by_series(self) -> dict[int, np.ndarray]:
@@ -110,7 +118,9 @@ class Layout(Tree):
                 raise ValueError(f"prior: {error}") from None
 
         priors = *self.priors, *self.last_priors
-        return for_params(self.template, priors, (Layout, self.free, len(priors)), traced)
+        return for_params(
+            self.template, priors, (Layout, self.free, self.kinds, len(priors)), traced
+        )
 
 
 class FreeParameters(NamedTuple):
@@ -127,6 +137,24 @@ class FreeParameters(NamedTuple):
     columns: Int[np.ndarray, "s q"] | None
     population: Population | None = None
     free_spread: tuple[int, ...] = ()  # the entries of its spread that end the vector
+    cones: Cones = Cones()
+
+    def searched(self) -> "FreeParameters":
+        """In the coordinates in which its matrices are searched."""
+        start, bounds = self.cones.to_searched(self.start), self.cones.search_bounds(self.bounds)
+        return self._replace(start=start, bounds=bounds, cones=Cones())
+
+    def as_params(self, theta: np.ndarray) -> PyTree:
+        """The tree as it was stated, with these estimates. Separate fits make it per_series."""
+        nodes, structure = jax.tree.flatten(self.stated, is_leaf=is_param)
+        for place, value in enumerate(jax.tree.leaves(self.layout.results(theta))):
+            if is_param(nodes[place]) and theta.ndim == 1:
+                nodes[place] = nodes[place].replace(value=value)
+            elif is_param(nodes[place]):
+                nodes[place] = nodes[place].replace(value=value, per_series=True, kind=None)
+        if self.population is not None:
+            nodes = self.population_at(theta).stated_in(nodes)
+        return jax.tree.unflatten(structure, nodes)
 
     def population_at(self, theta: np.ndarray) -> Population:
         assert self.population is not None
@@ -176,12 +204,16 @@ def free_parameters(params: PyTree, series: int = 1, separate: bool = False) -> 
     columns, free, priors, seen = [], [], [], []
     nodes = jax.tree.leaves_with_path(tree, is_leaf=_is_network)
     networks = [path for path, node in nodes if _is_network(node)]
-    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=is_param):
+    cones: dict[int, Cone] = {}
+    for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(tree, is_leaf=is_param)):
         if is_param(leaf):
             labels = entry_names(path_name(path), leaf.value.shape)
             checked = checked_entries(labels, leaf)
         free.append(is_param(leaf) and not leaf.fixed)
         priors.append(leaf.prior if free[-1] else None)
+        if free[-1] and leaf.kind is not None:
+            cones[place] = Cone(leaf.kind, len(leaf.value), len(names))
+            labels, checked = _matrix_entries(path_name(path), leaf, cones[place])
         if free[-1] and leaf.per_series and separate:
             raise ValueError(
                 "params: per_series is for fit, or for a fixed value; in fit_batch every free "
@@ -210,13 +242,24 @@ def free_parameters(params: PyTree, series: int = 1, separate: bool = False) -> 
     start, lower, upper, is_weight = map(np.concatenate, zip(*columns, strict=True))
     values, flags, absent = plain_values(tree), per_series_flags(tree), (None,) * len(free)
     last_priors = tuple(param.prior for _, param in spread.values())
-    layout = Layout(values, tuple(free), tuple(priors), flags, separate, last_priors)
-    local = Layout(of_one_series(values, flags), tuple(free), absent, (False,) * len(free))
+    kinds = tuple((place, cone.kind) for place, cone in cones.items())
+    layout = Layout(values, tuple(free), tuple(priors), flags, separate, kinds, last_priors)
+    shared = (False,) * len(free)
+    local = Layout(of_one_series(values, flags), tuple(free), absent, shared, kinds=kinds)
     own = np.concatenate(seen, 1) if any(flags) and not separate else None
     bounds = Bounds(lower, upper)
+    further = population, tuple(spread), Cones(cones.values())
     return FreeParameters(
-        layout, tuple(names), start, bounds, is_weight, tree, local, own, population, tuple(spread)
+        layout, tuple(names), start, bounds, is_weight, tree, local, own, *further
     )
+
+
+def _matrix_entries(name: str, param: Param, cone: Cone) -> tuple[list[str], list[np.ndarray]]:
+    if not param.value.diagonal().all():
+        raise ValueError(f"params: {name} starts with a variance of 0, wanted one above it")
+    reach = np.full(len(cone.off_diagonal), np.inf if cone.kind == "covariance" else 1)
+    labels = [f"{name}[{i}, {j}]" for i, j in zip(*cone.places, strict=True)]
+    return labels, [param.value[cone.places], np.where(cone.off_diagonal, -reach, 0), reach]
 
 
 def _free_spread(tree: PyTree) -> dict[int, tuple[str, Param]]:

@@ -100,6 +100,8 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
     cause = np.where(
         np.isin(blocked_by, (Cause.STEP_TOO_LONG, Cause.STEP_LIMIT)), blocked_by, cause
     )
+    no_covariance = Cause.BAD_NOISE, Cause.BAD_INITIAL_STATE
+    cause = np.where(np.isin(blocked_by, no_covariance), Cause.NOT_A_COVARIANCE, cause)
     code = verdict.evaluation.status.code
     code[:] = np.where(failed & usable(verdict.evaluation), cause, code)
     put((verdict.inverse_hessian, verdict.inverse_fisher), failed, (np.nan, np.nan))

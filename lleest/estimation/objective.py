@@ -11,8 +11,10 @@ from jaxtyping import Bool, Float, Int
 
 from lleest.compiler.lanes import Across, Call, Engine
 from lleest.compiler.primitive import on_cpu
-from lleest.compiler.threads import in_threads, useful_threads
+from lleest.compiler.processes import usable_cores
+from lleest.compiler.threads import in_threads
 from lleest.compiler.traced import Traced
+from lleest.estimation.cones import Cones
 from lleest.estimation.devices import evaluate_sharded, local_mesh
 from lleest.estimation.evaluation import (
     Chunk,
@@ -71,6 +73,8 @@ class Objective:
     devices: int = 1
     anchor: Points | None = None  # where an adaptive method chooses its steps
     held: Bool[np.ndarray, "k p"] | None = None  # entries that no step may move
+    # If there are any, points are in the coordinates of their search.
+    cones: Cones = dataclasses.field(default_factory=Cones)
     report: Callable[[int, int], None] = lambda finished, total: None
     _engines: dict[Any, Engine] = dataclasses.field(default_factory=dict)
 
@@ -82,7 +86,11 @@ class Objective:
         return dataclasses.replace(self, held=held)
 
     def anchored(self, theta: Points) -> "Objective":
-        return dataclasses.replace(self, anchor=theta.copy())
+        return dataclasses.replace(self, anchor=self.cones.to_entries(theta))
+
+    def within_cones(self) -> "Objective":
+        parameters = self.parameters
+        return dataclasses.replace(self, parameters=parameters.searched(), cones=parameters.cones)
 
     def using(self, method: Method) -> "Objective":
         return dataclasses.replace(self, method=method)
@@ -124,13 +132,19 @@ class Objective:
 
     def __call__(self, theta: Points, fisher: bool = False) -> Evaluation:
         """With many parameters, the matrices are left out unless `fisher` asks for them."""
+        searched, theta = theta, self.cones.to_entries(theta)
         if isinstance(self.method, Particles):
             total = self._by_particles(theta)
         else:
             total = self._each_series(theta, reverse=self.many_parameters and not fisher)
         if self.members.shape[1] > 1:
             total = self._pooled(total)
-        total = _flagged(self._with_priors(total, theta))
+        total = self._with_priors(total, theta)
+        if self.cones:
+            total = total.along(self.cones.slopes(searched))
+        elif self.parameters.cones:
+            total.status.code[~self.parameters.cones.hold(theta)] = Cause.NOT_A_COVARIANCE
+        total = _flagged(total)
         if self.held is not None:
             total.gradient[self.held] = 0
             if total.fisher is not None:
@@ -212,7 +226,8 @@ class Objective:
 
     def _request(self, reverse: bool) -> Request:
         free = tuple(i for i, flag in enumerate(self.parameters.local.free) if flag)
-        return Request(free, reverse, self.usual_lanes, spread=self.parameters.free_spread)
+        spread, kinds = self.parameters.free_spread, self.parameters.local.kinds
+        return Request(free, reverse, self.usual_lanes, spread=spread, kinds=kinds)
 
     def _chunks(self, theta: Points, reverse: bool) -> Callable[[np.ndarray], Chunk]:
         """Gives the chunk of some of the (lane, series) pairs."""
@@ -259,7 +274,7 @@ class Objective:
             return finish(take(jax.tree.map(np.array, result), slice(len(index))), index)
 
         # XLA keeps one core busy with a loop of small operations; native code uses them all.
-        threads = useful_threads() if self.devices == 1 and on_cpu() and not native else 1
+        threads = usable_cores() if self.devices == 1 and on_cpu() and not native else 1
         parts = in_threads(run, range(0, total, width), threads)
         return parts[0] if len(parts) == 1 else concatenated(parts)
 

@@ -10,7 +10,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.compiler.compilation import compiled
@@ -18,6 +17,7 @@ from lleest.compiler.traced import Traced
 from lleest.estimation.descent import Search, natural_scale, scoring_gain
 from lleest.estimation.layout import Layout
 from lleest.estimation.objective import Objective, concatenated, put, take, usable
+from lleest.estimation.optax_calls import first_state, updated
 from lleest.filtering.likelihood import in_lanes, series_loglik
 from lleest.methods.base import Method
 from lleest.numerics.bounds import Bounds, Points
@@ -61,6 +61,8 @@ def _descend_chunk(
     objective: Objective, theta: Points, budget: np.ndarray, optimizer: Any
 ) -> Search:
     bounds, layout = objective.parameters.bounds, objective.parameters.layout
+    if layout.kinds or objective.parameters.population is not None:
+        layout = None  # type: ignore[assignment]  # the coordinates are not those of the tree
     first = objective(theta, fisher=True)
     scale = natural_scale(objective, theta, first)
     chart = _Chart(
@@ -107,7 +109,9 @@ def _descend_chunk(
         best[better], lowest[better] = current[better], here.cost[better]
 
 
-def _as_tree(layout: Layout, vector: Array) -> PyTree:
+def _as_tree(layout: Layout | None, vector: Array) -> PyTree:
+    if layout is None:
+        return vector
     tree = layout.tree(vector)
     return eqx.filter(tree, jax.tree.unflatten(jax.tree.structure(tree), layout.free))
 
@@ -118,7 +122,7 @@ def _as_vector(tree: PyTree) -> Array:
 
 @compiled
 def _initial_state(optimizer: Any, layout: Layout, z: Float[Array, "k p"]) -> Any:
-    state = jax.vmap(lambda z: optimizer.init(_as_tree(layout, z)))(z)
+    state = jax.vmap(lambda z: first_state(optimizer, _as_tree(layout, z)))(z)
     # Weak types would turn strong in the first update, and compile it twice.
     return jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, leaf.dtype), state)
 
@@ -127,7 +131,7 @@ def _initial_state(optimizer: Any, layout: Layout, z: Float[Array, "k p"]) -> An
 def _update(
     optimizer: Any,
     problem: tuple[System, Traced | None, Series, Method],
-    layout: Layout,
+    layout: Layout | None,
     bounds: Bounds,
     *lanes: Any,
 ) -> tuple[Float[Array, "k p"], Any]:
@@ -143,6 +147,11 @@ def _update(
         state: Any,
     ) -> Any:
         def mean_cost(tree: PyTree) -> Array:  # traced only by an optimizer with a line search
+            if layout is None:
+                raise ValueError(
+                    "it evaluates the cost itself, which it cannot with random effects or with "
+                    'kind=. Use "bfgs", or one such as optax.adam'
+                )
             theta = chart.theta(bounds, _as_vector(tree), jnp)
             values, flags = layout.tree(theta), layout.per_series
             own = with_own_values(series, values, flags)
@@ -152,14 +161,8 @@ def _update(
             return jnp.where(jnp.isnan(total), jnp.inf, -total / chart.observations)
 
         mean_gradient = _as_tree(layout, gradient / chart.observations)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            mean_gradient,
-            state,
-            _as_tree(layout, z),
-            value=cost / chart.observations,
-            grad=mean_gradient,
-            value_fn=mean_cost,
-        )
+        here = _as_tree(layout, z), cost / chart.observations, mean_gradient
+        updates, state = updated(optimizer, state, *here, mean_cost)
         return _as_vector(updates), state
 
     return eqx.filter_vmap(update)(all_series, methods, *lanes)

@@ -1,6 +1,6 @@
 """A progress bar on stderr that appears only once the work has proved long."""
 
-import time
+import threading
 from types import TracebackType
 from typing import Any
 
@@ -15,17 +15,24 @@ class Progress:
 
     def __init__(self, total: int | None, wanted: bool | None) -> None:
         self._total, self._wanted, self._finished = total, wanted, 0
-        self._started = time.monotonic()
+        self._timer, self._lock = threading.Timer(_DELAY_SECONDS, self._open), threading.Lock()
         self._display: Any = None
 
     def __enter__(self) -> "Progress":
-        self._refresh()
+        if self._wanted:
+            self._open()
+        elif self._wanted is None:  # on a timer, since one compilation or one step may be long
+            self._timer.daemon = True
+            self._timer.start()
         return self
 
     def __exit__(self, kind: type | None, error: Any, traceback: TracebackType | None) -> None:
-        if self._display is not None:
-            self._display.update(self._stage, visible=False)
-            self._display.stop()
+        self._timer.cancel()
+        with self._lock:
+            self._wanted = False
+            if self._display is not None:
+                self._display.update(self._stage, visible=False)
+                self._display.stop()
 
     def stage(self, finished: int, total: int) -> None:
         """Report on the search under way; a fit may take several."""
@@ -38,9 +45,6 @@ class Progress:
         self._refresh()
 
     def _refresh(self) -> bool:
-        overdue = self._wanted is None and time.monotonic() - self._started > _DELAY_SECONDS
-        if self._display is None and (self._wanted or overdue):
-            self._open()
         if self._display is not None:
             self._display.update(self._series, completed=self._finished)
         return self._display is not None
@@ -49,15 +53,14 @@ class Progress:
         from rich import console, progress
 
         screen = console.Console(stderr=True)
-        if not (self._wanted or screen.is_terminal or screen.is_jupyter):
-            self._wanted = False
-            return
         columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
-        self._display = progress.Progress(
+        display = progress.Progress(
             "{task.description}", *columns, console=screen, redirect_stdout=False
         )
-        self._series = self._display.add_task(
-            "series fitted" if self._total else "steps", total=self._total
-        )
-        self._stage = self._display.add_task("current search", total=None)
-        self._display.start()
+        title = "series fitted" if self._total else "steps"
+        self._series = display.add_task(title, total=self._total, completed=self._finished)
+        self._stage = display.add_task("current search", total=None)
+        with self._lock:
+            if self._wanted or (self._wanted is None and (screen.is_terminal or screen.is_jupyter)):
+                display.start()
+                self._display = display

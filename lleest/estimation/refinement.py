@@ -1,6 +1,6 @@
 """Fits that also settle their discretisation. Every level runs the same compiled code."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -81,6 +81,28 @@ def representative(objective: Objective, plan: Plan) -> Objective:
 
 
 def estimate(objective: Objective, plan: Plan) -> Estimate:
+    cones = objective.parameters.cones
+    if not cones:
+        return _with_spare_starts(objective, plan)
+    inner = objective.within_cones()
+
+    def searched(points: Any) -> Any:
+        inside = inner.parameters.bounds.off_the_bounds
+        return None if points is None else inside(cones.to_searched(points))
+
+    plan = plan._replace(starts=searched(plan.starts), spare_starts=searched(plan.spare_starts))
+    result = _with_spare_starts(inner, plan)
+    theta, iterations, verdict = result.solution
+    slopes = cones.slopes(inner.parameters.bounds.inside(theta))
+    verdict = verdict._replace(
+        evaluation=verdict.evaluation.along(np.linalg.pinv(slopes, 1e-300)),
+        inverse_hessian=slopes @ verdict.inverse_hessian @ slopes.mT,
+        inverse_fisher=slopes @ verdict.inverse_fisher @ slopes.mT,
+    )
+    return result._replace(solution=Solution(cones.to_entries(theta), iterations, verdict))
+
+
+def _with_spare_starts(objective: Objective, plan: Plan) -> Estimate:
     result = _estimate(objective, plan)
     verdict = result.solution.verdict
     blew_up = np.isin(
@@ -187,7 +209,10 @@ def _with_refined_steps(objective: Objective, method: SteppedMethod, plan: Plan)
         doublings = np.where(found.error < _TRUSTED, np.clip(doublings, 1, 4), 2)
         retry = ~solution.converged & ~np.isin(code, _FINAL) & (level.observations() > 0)
         patience = np.clip(_RETRY_TOTAL_STEPS / rows[lanes], 2, _MAX_RETRY_STEPS)
-        retry &= (steps < patience) | (code == Cause.STEP_TOO_LONG)
+        # A start that is too stiff is soon tried again. A search that ran into stiffness is not.
+        at_the_start = solution.verdict.evaluation.status.row >= 0
+        affordable = at_the_start | (steps * rows[lanes] <= 2 * _RETRY_TOTAL_STEPS)
+        retry &= (steps < patience) | ((code == Cause.STEP_TOO_LONG) & affordable)
         again = (coarse | retry) & (steps < _MAX_STEPS)
         wanted[lanes] = np.where(again, np.minimum(steps * 2**doublings, _MAX_STEPS), 0)
         code[coarse & ~again] = Cause.UNRESOLVED

@@ -12,7 +12,7 @@ from lleest.numerics.bounds import Points
 
 # Exploring only has to tell the optima apart; the winner is then refined.
 _TOLERANCE, _SAME_OPTIMUM = 1e-4, 1e-2
-_FACTOR = 10.0
+_FACTOR, MAX_STARTS = 10.0, 100_000
 _HOPS = np.outer([-1, 1], [1.5, 3, 6, 12, 24]).ravel()  # in standard errors
 _MAX_HOPPING, _MAX_ROUNDS, _HOP_ITERATIONS = 8, 10, 12
 
@@ -30,6 +30,8 @@ def starting_points(parameters: FreeParameters, count: int, near: bool) -> Float
     from one bound; and otherwise twice the start's size each way. `near` makes it a factor of 3
     and half the size, for every parameter.
     """
+    if parameters.cones:
+        return parameters.cones.to_entries(starting_points(parameters.searched(), count, near))
     bounds = parameters.bounds
     start = bounds.off_the_bounds(parameters.start)
     unit = 2 * _low_discrepancy(count - 1, len(start)) - 1

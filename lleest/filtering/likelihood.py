@@ -37,6 +37,7 @@ from lleest.numerics.matrices import diagonal
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.binding import bind
 from lleest.statement.data import Data
+from lleest.statement.estimates import handed_back
 from lleest.statement.model import Model
 from lleest.statement.parameters import (
     for_series_count,
@@ -96,6 +97,7 @@ def loglik(
     failure, whose cause `filter` reports. `method` defaults to `LL()`. Random effects are
     integrated out of each series, as `effects` says; see `fit`.
     """
+    params = handed_back(params)
     population = population_of(params)
     choice = checked_choice(effects, population)
     if population is None:
@@ -173,6 +175,7 @@ def series_filter(
 
 def with_own_effects(model: Model, data: Any, params: PyTree, method: Method | None) -> PyTree:
     """`params`, with each series' most likely value in place of every random one."""
+    params = handed_back(params)
     population = population_of(params)
     if population is None:
         return params

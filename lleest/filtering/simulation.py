@@ -17,6 +17,7 @@ from lleest.statement.binding import bind
 from lleest.statement.checks import first_position, one_of, random_key, real_array, whole_number
 from lleest.statement.data import Data
 from lleest.statement.doses import OBSERVATION
+from lleest.statement.estimates import handed_back
 from lleest.statement.model import Model
 from lleest.statement.population import population_of
 from lleest.statement.series import distributed, to_series
@@ -71,6 +72,7 @@ def simulate(
     scheduled, empty = is_schedule(doses), np.zeros((*batch[:1], *times.shape[-1:], 1))
     frame = Data(times, empty, inputs, hold, doses=None if scheduled else doses)
     frame = with_schedule(frame, doses) if scheduled else frame
+    params = handed_back(params)
     population = population_of(params)
     series, params = distributed(to_series(model, frame).as_batch(), params)
     system = bind(model, params, None, series.interpolated)

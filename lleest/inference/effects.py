@@ -37,7 +37,6 @@ class RandomEffects:
             estimates are right. Their first axis runs over the series.
         values: each series' own value of the parameter.
         shrinkage: by what share the standard deviation of `effects` falls short of `sd`.
-        params: the estimates as `Param`s, to hand to `loglik`, `simulate`, `forecast` or `fit`.
     """
 
     sd: ByName
@@ -47,7 +46,6 @@ class RandomEffects:
     effects: ByName = dataclasses.field(repr=False)
     effects_stderr: ByName = dataclasses.field(repr=False)
     values: ByName = dataclasses.field(repr=False)
-    params: PyTree = dataclasses.field(repr=False)
     _series: list[Any] = dataclasses.field(repr=False)
 
     def to_frame(self) -> "pd.DataFrame":
@@ -104,7 +102,6 @@ def random_effects(
         split(effects),
         split(np.sqrt(abs(findings.effects_cov.diagonal(axis1=1, axis2=2)))),
         named(_individual_leaves(parameters, findings)),
-        _as_params(parameters, findings.theta),
         [i if name is None else name for i, name in enumerate(names)],
     )
 
@@ -150,20 +147,3 @@ def with_drawn_effects(findings: Findings) -> Findings:
     root = vectors * np.sqrt(abs(values))[:, None] @ vectors.mT
     draws = np.random.default_rng(_SEED).standard_normal(findings.effects.shape)
     return findings._replace(effects=findings.effects + np.vecdot(root, draws[:, None]))
-
-
-def _as_params(parameters: FreeParameters, theta: np.ndarray) -> PyTree:
-    population = parameters.population_at(theta)
-    nodes, structure = jax.tree.flatten(parameters.stated, is_leaf=is_param)
-    for place, value in enumerate(jax.tree.leaves(parameters.layout.tree(theta))):
-        if is_param(nodes[place]):
-            nodes[place] = nodes[place].replace(value=value)
-    corr = np.clip(_flat_spread(population)[population.size :], -1, 1).reshape(population.size, -1)
-    for place, sd in population.by_leaf(population.sd).items():
-        node, rows = nodes[place], population.by_leaf(corr)[place]
-        shape = node.value.shape[node.per_series :]
-        partners = [j for i, j in population.pairs if population.places[i] == place]
-        within = {population.names[j]: rows[j].reshape(shape) for j in partners}
-        sd = node.random.replace(value=sd.reshape(shape))
-        nodes[place] = node.replace(random=sd, corr=within or None)
-    return jax.tree.unflatten(structure, nodes)

@@ -19,6 +19,7 @@ from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray, fitting_arithmetic
 from lleest.statement.checks import normal_quantile
 from lleest.statement.data import Data
+from lleest.statement.estimates import handed_out
 from lleest.statement.status import Status
 
 if TYPE_CHECKING:
@@ -45,8 +46,25 @@ class Estimates:
 
     @property
     def params(self) -> PyTree:
-        """The estimates, as plain values in the tree that was given."""
-        return self._parameters.layout.results(self._theta)
+        """The estimates, as plain values in the tree that was given.
+
+        Handed back to `loglik`, `filter` or `simulate`, they still count as per series or random.
+        """
+        plain = self._parameters.population is None and not any(self._parameters.layout.per_series)
+        if plain and not self._is_batch:
+            return self._parameters.layout.results(self._theta)
+        return handed_out(self.as_params)
+
+    @functools.cached_property
+    def as_params(self) -> PyTree:
+        """The estimates with all that was said of them, as `Param`s: to start another fit from, or
+        to pass through your own `jit` or `grad`."""
+        return self._parameters.as_params(self._theta)
+
+    @property
+    def effects(self) -> str | int | None:
+        """How random effects were integrated, as `loglik` takes it."""
+        return self._problem.effects
 
     @property
     def stderr(self) -> PyTree:

@@ -34,6 +34,10 @@ class Findings(NamedTuple):
     effects_cov: Float[np.ndarray, "*n series q q"] | None = None
     integration_error: Float[np.ndarray, "*n"] | None = None
 
+    def as_searched(self) -> "Findings":
+        """Without what is added once the whole batch is done, which older checkpoints hold too."""
+        return self._replace(approximate=None, clustered=None, cautions=None)
+
     def by_name(self) -> dict[str, np.ndarray]:
         arrays = self._asdict() | {f"status_{k}": getattr(self.status, k) for k in _STATUS_FIELDS}
         return {name: x for name, x in arrays.items() if x is not None and name != "status"}

@@ -28,7 +28,9 @@ class OneSeries:
     def without_effects_or_values(self) -> "OneSeries":
         """At the typical values. A model that starts from its first values keeps those."""
         blind, layout = copy.copy(self), self.fit._parameters.layout
-        blind.params = of_one_series(self.fit.params, layout.per_series, self._index)
+        blind.params = of_one_series(
+            plain_values(self.fit.as_params), layout.per_series, self._index
+        )
         model, values = self.fit._problem.required_model(), self.data.values
         first = np.argmax(~np.isnan(values).all(1)) + 1 if model.initial_mean is None else 0
         kept = np.arange(len(values))[:, None] < max(first, model.burn_in)

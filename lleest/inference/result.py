@@ -173,7 +173,7 @@ class Fit(Uncertainty):
         elif any(self._parameters.layout.per_series):
             raise ValueError("data: the fit's per_series values belong to its own series")
         else:
-            params = self._own_params if self.random is None else self.random.params
+            params = self.as_params
         model = self._problem.required_model()
         return function(model, data, params, method=self.method, **options)
 

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
@@ -16,7 +15,7 @@ from lleest.inference.estimates import Estimates
 from lleest.inference.particle_profiles import profiles_by_particles
 from lleest.inference.profiles import Profile, profile_at
 from lleest.methods.particles import Particles
-from lleest.numerics.precision import to_numpy
+from lleest.numerics.precision import in_float64, to_numpy
 from lleest.statement.checks import normal_quantile, one_of, random_key, whole_number
 
 
@@ -82,7 +81,7 @@ class Uncertainty(Estimates):
 
     def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
         """The value of `function(params)`, written with `jax.numpy`, and its standard error."""
-        with jax.enable_x64(True):
+        with in_float64():
             return to_numpy(derive(function, self._parameters.layout, self._theta, self.cov))
 
     def _require_optimum(self, action: str) -> None:

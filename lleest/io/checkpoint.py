@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lleest.estimation.objective import Objective
+from lleest.estimation.objective import Objective, concatenated, take
 from lleest.estimation.refinement import Plan, representative
 from lleest.inference.findings import Findings
 from lleest.io.files import write_atomically
@@ -30,6 +30,8 @@ class Checkpoint:
 
     def __init__(self, folder: Any, objective: Objective, plan: Plan) -> None:
         self._folder = Path(folder)
+        self._homes = np.full((len(objective.members), 2), -1)  # of each series: a block, and a row
+        self._blocks: list[Findings] = []
         manifest, ours = self._folder / "checkpoint.json", _fingerprint(objective, plan)
         self._folder.mkdir(parents=True, exist_ok=True)
         if manifest.exists():
@@ -75,15 +77,22 @@ class Checkpoint:
         loglik = np.where(np.isfinite(cost), penalty - cost, np.nan)
         if not np.allclose(found.loglik, loglik, rtol=1e-9, atol=1e-7, equal_nan=True):
             raise self._mismatch("the model")
+        self._homes[index] = np.column_stack([np.full(count, len(self._blocks)), np.arange(count)])
+        self._blocks.append(found)
 
-    def block(self, problems: np.ndarray, compute: Callable[[], Findings]) -> Findings:
-        path = self._folder / f"series-{problems[0]}-{problems[-1]}-{len(problems)}.npz"
-        found = _read(path)
-        if found is None:
-            found, buffer = compute(), io.BytesIO()
-            np.savez(buffer, **found.by_name())  # type: ignore[arg-type]
+    def block(self, problems: np.ndarray, compute: Callable[[np.ndarray], Findings]) -> Findings:
+        """What the folder holds of these series, however an earlier run shared them out."""
+        parts, homes = [], self._homes[problems]
+        for run in np.split(np.arange(len(problems)), np.flatnonzero(np.diff(homes[:, 0])) + 1):
+            if homes[run[0], 0] >= 0:
+                parts.append(take(self._blocks[homes[run[0], 0]], homes[run, 1]))
+                continue
+            own, buffer = problems[run], io.BytesIO()
+            parts.append(compute(own))
+            np.savez(buffer, **parts[-1].by_name())
+            path = self._folder / f"series-{own[0]}-{own[-1]}-{len(own)}.npz"
             write_atomically({path: buffer.getvalue()})
-        return found
+        return concatenated([part.as_searched() for part in parts])
 
 
 def _read(path: Path) -> Findings | None:
@@ -133,15 +142,14 @@ def _fingerprint(objective: Objective, plan: Plan) -> dict[str, Any]:
 def _updates_of(optimizer: Any) -> list[float]:
     if isinstance(optimizer, str):
         return []
-    import optax
+    from lleest.estimation.optax_calls import first_state, updated  # optax is slow to import
 
     def cost(x: jax.Array) -> jax.Array:
         return jnp.sum(jnp.cosh(x))
 
-    optimizer, x = optax.with_extra_args_support(optimizer), jnp.array([1.0, -2.0])
-    state = optimizer.init(x)
+    x = jnp.array([1.0, -2.0])
+    state = first_state(optimizer, x)
     for _ in range(3):
-        value, grad = jax.value_and_grad(cost)(x)
-        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=cost)
+        update, state = updated(optimizer, state, x, *jax.value_and_grad(cost)(x), cost)
         x += update
     return x.tolist()

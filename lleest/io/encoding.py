@@ -21,6 +21,8 @@ from lleest.methods.particles import Particles
 from lleest.statement.data import Calendar, Data
 from lleest.statement.parameters import Param, is_param, path_name
 
+_MAX_AXES = 8
+_DTYPES = {np.dtype(code).name for code in "?bhiqBHIQefd"}
 _METHODS = {
     kind.__name__: kind for kind in (LL, AdaptiveLL, Laplace, MomentODE, MonteCarlo, Particles)
 }
@@ -38,6 +40,9 @@ def encode_array(array: Any) -> Any:
 def decode_array(node: Any) -> Any:
     if node is None:
         return None
+    shape, count = node["shape"], len(node["entries"])
+    if node["dtype"] not in _DTYPES or len(shape) > _MAX_AXES or max(shape, default=0) > count + 64:
+        raise ValueError(f"it has an array of {count} entries and shape {shape} of {node['dtype']}")
     return np.array(node["entries"], object).astype(node["dtype"]).reshape(node["shape"])[()]
 
 
@@ -48,6 +53,7 @@ def encode_tree(tree: PyTree) -> dict[str, Any]:
             "fixed": tree.fixed,
             "per_series": tree.per_series,
             "prior": tree.prior is not None,
+            "matrix": tree.kind,
         }
         if tree.random is None:
             return {"kind": "param", **arrays, **flags}
@@ -74,7 +80,8 @@ def decode_tree(node: dict[str, Any]) -> PyTree:
         case "param":
             value, lower, upper = (decode_array(node[name]) for name in ("value", "lower", "upper"))
             prior = _unsaved_prior if node["prior"] else None
-            param = Param(value, lower, upper, node["fixed"], prior, per_series=node["per_series"])
+            more = {"per_series": node["per_series"], "kind": node.get("matrix")}
+            param = Param(value, lower, upper, node["fixed"], prior, **more)
             if "random" not in node:
                 return param
             corr = node["corr"] and {name: decode_array(x) for name, x in node["corr"].items()}

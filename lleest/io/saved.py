@@ -1,5 +1,6 @@
 """A fit as a versioned JSON file."""
 
+import dataclasses
 import hashlib
 import json
 import os
@@ -17,15 +18,18 @@ from lleest.inference.findings import Findings
 from lleest.inference.result import Fit
 from lleest.inference.self_check import BiasCheck
 from lleest.io import encoding
+from lleest.io.consistency import check_consistent
 from lleest.io.equations import Source, build_model, source_of
 from lleest.io.files import write_atomically
 from lleest.methods.base import Method
 from lleest.methods.exact import Exact
+from lleest.statement.checks import whole_number
 from lleest.statement.data import count_series
 from lleest.statement.model import Model, check_model
 from lleest.statement.parameters import Param, as_params, is_param, path_name
 
 _FORMAT, VERSION = "lleest fit", 2  # 2 adds doses, events, laws and random effects
+_MAX_BYTES = 2**32
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -72,7 +76,8 @@ def _encoded_check(fit: Fit) -> dict[str, Any]:
 def _decoded_check(node: dict[str, Any], problem: Problem) -> BiasCheck:
     shift = encoding.decode_array(node["shift"])
     tree = problem.parameters.layout.results(shift, np.zeros_like)
-    return BiasCheck(tree, encoding.decode_array(node["largest"]), node["method"], node["reason"])
+    largest = encoding.decode_array(node["largest"]).astype(float).reshape(())[()]
+    return BiasCheck(tree, largest, str(node["method"]), node["reason"])
 
 
 def _checksum(content: Any) -> str:
@@ -96,42 +101,60 @@ def load(
     """
     content = _verified(Path(path))
     try:
-        params, data = encoding.decode_tree(content["start"]), encoding.decode_data(content["data"])
-        saved_method = encoding.decode_method(content["method"])
-        arrays = {name: encoding.decode_array(node) for name, node in content["results"].items()}
-        about = (
-            content["optimizer"],
-            content["starts"],
-            content["covariance"],
-            Findings.from_names(arrays),
-        )
-        outputs, residuals = tuple(content["outputs"]), encoding.decode_array(content["residuals"])
-        if model is None and content["equations"]:
-            model = build_model(Source(**content["equations"]))
-    except (KeyError, TypeError, AttributeError) as error:
+        fit = _decoded(content, model is None)
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+    if method is not None and not isinstance(fit.method, Exact):
+        raise ValueError(f"method: it is only for a fit made with Exact; this used {fit.method}")
+    problem = fit._problem
     if model is not None:
         check_model(model)
-    if method is not None and not isinstance(saved_method, Exact):
-        raise ValueError(f"method: it is only for a fit made with Exact; this used {saved_method}")
-    count = count_series(data)
-    params, pooled = params if like is None else _restored(params, like), arrays["theta"].ndim == 1
-    parameters = free_parameters(params, count, not pooled)
+        problem = dataclasses.replace(problem, model=model)
+    if like is not None:
+        params, count = _restored(problem.parameters.stated, like), count_series(fit.data)
+        parameters = free_parameters(params, count, not problem.pooled)
+        problem = dataclasses.replace(problem, parameters=parameters)
+    check = fit.bias_check and _decoded_check(content["bias_check"], problem)
+    return dataclasses.replace(fit, method=method or fit.method, _problem=problem, bias_check=check)
+
+
+def _decoded(content: dict[str, Any], with_model: bool) -> Fit:
+    data, source = encoding.decode_data(content["data"]), content["equations"]
+    arrays = {name: encoding.decode_array(node) for name, node in content["results"].items()}
+    findings, pooled = Findings.from_names(arrays), arrays["theta"].ndim == 1
+    params = encoding.decode_tree(content["start"])
+    parameters = free_parameters(params, count_series(data), not pooled)
     effects = checked_choice(content.get("effects"), parameters.population)
+    model = build_model(Source(**source)) if with_model and source else None
     problem = Problem(model, data, parameters, pooled, effects=effects)
-    check = _decoded_check(content["bias_check"], problem) if content.get("bias_check") else None
-    return Fit(
-        method or saved_method,
-        *about,
+    fit = Fit(
+        encoding.decode_method(content["method"]),
+        content["optimizer"],
+        whole_number("starts", content["starts"]),
+        content["covariance"],
+        findings,
         problem,
-        outputs,
-        _saved_residuals=residuals,
-        bias_check=check,
+        tuple(content["outputs"]),
+        _saved_residuals=encoding.decode_array(content["residuals"]),
+        bias_check=_decoded_check(content["bias_check"], problem)
+        if content.get("bias_check")
+        else None,
         _saved_drawn_residuals=encoding.decode_array(content.get("drawn_residuals")),
     )
+    check_consistent(fit)
+    return fit
 
 
 def _verified(path: Path) -> Any:
+    if path.is_file() and path.stat().st_size > _MAX_BYTES:
+        raise ValueError(f"{path} is not a saved fit, or passes the limit of {_MAX_BYTES:,} bytes")
     try:
         document = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:

@@ -18,6 +18,7 @@ from lleest.io.text import decodings
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_MAX_UNPACKED_BYTES, _MAX_SHEET_ROWS, _MAX_CELLS = 200_000_000, 2**20, 20_000_000
 _SEARCHED_ROWS = 300
 
 
@@ -29,7 +30,12 @@ def read_table(
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or an encrypted Excel file; save it as .xlsx or CSV")
     if raw.startswith(b"PK\x03\x04"):
-        return _from_workbook(raw, wanted, sheet), None
+        try:
+            return _from_workbook(raw, wanted, sheet), None
+        except (ValueError, MemoryError):
+            raise
+        except Exception as error:  # damage shows in many ways, and only as the rows are read
+            raise ValueError(f"this is not a readable .xlsx workbook ({error})") from None
     if sheet is not None:
         raise ValueError("sheet: this is a text file, which has no sheets")
     if delimiter is not None and len(delimiter) != 1:
@@ -146,14 +152,25 @@ def _frame(rows: Iterator[Row], delimiter: str | None) -> pd.DataFrame:
 def _from_workbook(raw: bytes, wanted: list[str], sheet: Any) -> pd.DataFrame:
     import openpyxl
 
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
-        raise ValueError(f"this is not a readable .xlsx workbook ({error})") from None
+    unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+    if unpacked > _MAX_UNPACKED_BYTES:
+        raise ValueError(
+            f"this workbook unpacks to {unpacked:,} bytes, past the limit of "
+            f"{_MAX_UNPACKED_BYTES:,}; save it as CSV"
+        )
+    book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
 
     def rows(name: str, start: int = 1) -> Iterator[Row]:
         book[name].reset_dimensions()  # some programs record them wrongly
-        return enumerate(map(list, book[name].iter_rows(min_row=start, values_only=True)), start)
+        cells = 0
+        for number, row in enumerate(book[name].iter_rows(start, values_only=True), start):
+            cells += len(row)  # one cell far out stands for all the empty ones before it
+            if number > _MAX_SHEET_ROWS or cells > _MAX_CELLS:
+                raise ValueError(
+                    f"sheet {name!r} passes the limit of {_MAX_SHEET_ROWS:,} rows or "
+                    f"{_MAX_CELLS:,} cells; delete stray cells, or save it as CSV"
+                )
+            yield number, list(row)
 
     names = [page.title for page in book.worksheets]
     if sheet is not None and sheet not in names:

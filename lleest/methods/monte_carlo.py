@@ -99,7 +99,7 @@ class MonteCarlo(SteppedMethod):
         step_size: float | None = None,
         per: str = "gap",
     ) -> None:
-        self.paths = whole_number("paths", paths, least=4)
+        self.paths = whole_number("paths", paths, least=4, most=2**24)
         if paths % 2:
             raise ValueError(f"paths: got {paths}, wanted an even number, as they come in pairs")
         self._set_grid(steps, step_size, "gap" if steps is None and per == "typical gap" else per)

@@ -57,9 +57,7 @@ class Particles(PathMethod):
         step_size: float | None = None,
         per: str = "gap",
     ) -> None:
-        self.count = None if count is None else whole_number("count", count, least=2 * ISLANDS)
-        if (self.count or 0) > MAX_COUNT:
-            raise ValueError(f"count: got {count}, wanted at most {MAX_COUNT:,}")
+        self.count = None if count is None else whole_number("count", count, 2 * ISLANDS, MAX_COUNT)
         self._seed, self.knots, self.stream, self.islands = seed_of(key), 1, None, None
         self._set_grid(steps, step_size, per)
 

@@ -19,6 +19,8 @@ from lleest.statement.checks import one_of, positive_number, whole_number
 from lleest.statement.series import Series
 from lleest.statement.system import Scalar, System
 
+_MAX_STEPS = 2**30
+
 
 class Step(NamedTuple):
     """`offset` counts from the start of `gap`, which may be a piece; `number` from the row."""
@@ -48,9 +50,9 @@ class SteppedMethod(Method):
         if steps is None and per != "gap":
             raise ValueError(f"per: got {per!r}, which needs steps")
         if np.ndim(steps) == 1:
-            steps = np.array([whole_number("steps", count) for count in steps])
+            steps = np.array([whole_number("steps", count, most=_MAX_STEPS) for count in steps])
         elif steps is not None:
-            steps = whole_number("steps", steps)
+            steps = whole_number("steps", steps, most=_MAX_STEPS)
         step_size = None if step_size is None else positive_number("step_size", step_size)
         for name, value in (
             ("steps", steps),
@@ -134,7 +136,7 @@ class SteppedMethod(Method):
             steps = (self.unasked_steps if self.automatic else self.steps) * gap.typical_gaps
         else:
             steps = 1 if self.automatic else self.steps
-        return steps if isinstance(steps, int) else jnp.minimum(steps, 2**30).astype(jnp.int32)
+        return steps if isinstance(steps, int) else jnp.minimum(steps, _MAX_STEPS).astype(jnp.int32)
 
     def cuts_in(self, system: System, gap: Gap) -> Steps:
         if self.step_size is not None:

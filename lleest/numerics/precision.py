@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lleest.compiler.jaxprs import under_transformation
+from lleest.compiler.processes import require_working_jax
 
 AnyArray: TypeAlias = Any
 """A NumPy array outside a transformation, and a JAX array inside one."""
@@ -53,6 +54,7 @@ def in_float64() -> Iterator[None]:
 
     NaN marks what is missing and a failure is a status, so neither is a bug to stop at.
     """
+    require_working_jax()
     with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
         yield
 

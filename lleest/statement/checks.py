@@ -44,9 +44,11 @@ def real_array(name: str, value: Any) -> Any:
     return array
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name}: got {value!r}, wanted a whole number of at least {least}")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name}: got {value}, wanted at most {most:,}")
     return int(value)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lleest.numerics.precision import has_tracer
-from lleest.statement.checks import real_array
+from lleest.statement.checks import one_of, real_array
+from lleest.statement.matrices import KINDS, checked_matrix
 from lleest.statement.tree import Tree
 
 
@@ -32,6 +33,7 @@ class Param(Tree):
             starting standard deviation, or a `Param` for it, to fix or bound it or give it a prior.
         block: random parameters with the same name here are correlated.
         corr: the starting correlations with others of its block, by their names; by default 0.
+        kind: "covariance" or "correlation", for a matrix that is to stay one.
     """
 
     value: Any
@@ -43,6 +45,7 @@ class Param(Tree):
     random: "Param | None"
     block: str | None = eqx.field(static=True)
     corr: dict[str, Any] | None
+    kind: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -56,6 +59,7 @@ class Param(Tree):
         random: Any = None,
         block: str | None = None,
         corr: Mapping[str, Any] | None = None,
+        kind: str | None = None,
     ) -> None:
         self.value = real_array("value", value)[()]
         self.lower = _bound("lower", lower, self.value.shape)
@@ -74,6 +78,12 @@ class Param(Tree):
             raise ValueError(f"block: got {block!r}, wanted a name, and random= with it")
         if corr is not None and block is None:
             raise ValueError("corr: it needs block=, and random= with that")
+        self.kind = kind
+        if kind is not None:
+            one_of("kind", kind, KINDS)
+            if per_series or any(x is not None for x in (lower, upper, random)):
+                raise ValueError(f"kind: a {kind} matrix takes no bounds, per_series or random")
+            self.value = checked_matrix(kind, self.value)
 
     def replace(self, **changes: Any) -> "Param":
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

@@ -74,6 +74,17 @@ class Population:
         }
         return {place: vector[..., first : first + n] for place, (first, n) in ends.items()}
 
+    def stated_in(self, nodes: list[Any]) -> list[Any]:
+        """The leaves of the parameters, with this spread in their `Param`s."""
+        nodes, root = list(nodes), self.correlation_root
+        for place, sd in self.by_leaf(self.sd).items():
+            node, rows = nodes[place], self.by_leaf(np.clip(root @ root.T, -1, 1))[place]
+            partners = [j for i, j in self.pairs if self.places[i] == place]
+            corr = {self.names[j]: rows[j].reshape(_shape(node)) for j in partners}
+            sd = node.random.replace(value=sd.reshape(_shape(node)))
+            nodes[place] = node.replace(random=sd, corr=corr or None)
+        return nodes
+
     def individual(self, typical: dict[int, Any], effects: Effects) -> dict[int, Any]:
         """The leaves with these effects. The typical ones are flat, and may differ by series."""
         xp = namespace_of((typical, effects, self))

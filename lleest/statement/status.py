@@ -38,9 +38,14 @@ class Cause(IntEnum):
     COLLAPSED = 22
     NOISY_SURFACE = 23
     EFFECTS_NOT_FOUND = 24
+    NOT_A_COVARIANCE = 25
 
 
 _EXPLANATIONS = {
+    Cause.NOT_A_COVARIANCE: (
+        "the search is blocked where a covariance stops being symmetric and positive semi-definite",
+        'Give a variance lower=0, and a matrix as Param(matrix, kind="covariance").',
+    ),
     Cause.EFFECTS_NOT_FOUND: (
         "no peak was found in the series' random effects",
         "Start nearer the data, with a smaller random=, or give the effect to fewer parameters.",
@@ -97,11 +102,12 @@ _EXPLANATIONS = {
     ),
     Cause.STEP_TOO_LONG: (
         "the model is too stiff for this method's step",
-        "Take more steps, or use LL, which is stable at any step.",
+        "Use LL, which is stable at any step, or bound the parameter that makes it stiff. If you "
+        "gave the steps, take more steps.",
     ),
     Cause.NO_OBSERVATIONS: (
         "the series has no value to score",
-        "Every value is missing, or lies within burn_in.",
+        "Every value is missing, or lies within burn_in. Drop the series.",
     ),
     Cause.BAD_DATA: (
         "the times are not in order, or an input is not finite",
@@ -141,7 +147,7 @@ _EXPLANATIONS = {
     ),
     Cause.ITERATION_LIMIT: (
         "the optimizer reached its iteration limit",
-        "Raise max_iterations, or start again from fit.params.",
+        "Raise max_iterations, or start again from fit.as_params.",
     ),
     Cause.NOT_AN_OPTIMUM: (
         "the optimizer stopped at a point that is not a maximum",

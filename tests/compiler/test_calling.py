@@ -93,7 +93,7 @@ def test_the_number_of_threads_changes_no_digit(threads, monkeypatch):
 
     def both_ways(threads):
         for module in (direct, primitive):
-            monkeypatch.setattr(module, "useful_threads", lambda: threads)
+            monkeypatch.setattr(module, "usable_cores", lambda: threads)
 
         def value(p):
             return lleest.loglik(EXAMPLE.model, data, p, method=LL(8))

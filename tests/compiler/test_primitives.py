@@ -72,6 +72,7 @@ FUNCTIONS = {
         ]
         + [jnp.arctan2(x, x[0]), lax.erf_inv(x / 4), x % 0.7, jnp.sign(x), lax.round(x * 5), x**-3]
     ),
+    "gamma": lambda x: jnp.stack([f(x * x + 0.1) for f in (lax.lgamma, lax.digamma)]),
     "seeded": lambda x: x * jax.random.uniform(jax.random.key(x.argmax() - 1)) + jnp.log2(x),
     "clamped index": lambda x: (
         x[(9 * x).astype(int) - 5] + lax.dynamic_slice(x, [x[1].astype(int)], [2]).sum()

@@ -83,7 +83,7 @@ def test_ctrl_c_stops_a_batch_within_a_few_chunks(monkeypatch, interruptible):
         return evaluate(*args)
 
     monkeypatch.setattr(objective, "evaluate_chunk", interrupted)
-    monkeypatch.setattr(objective, "useful_threads", lambda: 2)
+    monkeypatch.setattr(objective, "usable_cores", lambda: 2)
     one = ou_data()
     with pytest.raises(KeyboardInterrupt):
         lleest.fit_batch(

@@ -259,3 +259,15 @@ def test_one_or_two_integer_rows_beside_a_channel_that_is_never_observed(values)
     assert fit.params["seen"] == pytest.approx(np.mean(values))
     assert fit.stderr["seen"] == pytest.approx(2 / len(values) ** 0.5)
     assert "not identified" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.05)],
+    ids=["lookahead", "sophia"],
+)
+def test_transformations_that_want_more_than_gradients(optimizer, tmp_path):
+    data, start = ou_data(), OU_START | {"noise": Param(0.4, fixed=True)}
+    fits = lleest.fit_batch(OU, [data], start, optimizer=optimizer, checkpoint=tmp_path)
+    assert fits.loglik[0] == pytest.approx(lleest.fit(OU, data, start).loglik)
+    assert fits.converged[0]

@@ -129,7 +129,7 @@ def test_a_key_gives_one_result_on_any_path_and_number_of_cores(monkeypatch, wit
     assert value(key=2) != wanted
     assert value(data=[Data([0, 1], [1, 2]), DATA])[1] == pytest.approx(wanted, rel=1e-12)
     for cores in (1, 5):
-        monkeypatch.setattr(direct, "useful_threads", lambda cores=cores: cores)
+        monkeypatch.setattr(direct, "usable_cores", lambda cores=cores: cores)
         assert value() == wanted
     with without_native():
         assert value() == pytest.approx(wanted, rel=1e-9)

@@ -38,7 +38,7 @@ def test_a_linear_mixed_model_with_a_random_walk(line):
     errors = random.stderr.sd["b"], random.stderr.corr["a"]["b"]
     assert errors == pytest.approx(tuple(table["stderr"][4:]))
     assert line.integration_error < 1e-5
-    assert lleest.loglik(LINE, line.data, random.params).sum() == pytest.approx(line.loglik)
+    assert lleest.loglik(LINE, line.data, line.as_params).sum() == pytest.approx(line.loglik)
 
 
 def test_its_effects_are_the_best_linear_predictions(line):
@@ -108,7 +108,7 @@ def test_an_array_in_a_block_has_the_samples_covariance():
         fit.random.stderr.corr.values[off], (1 - corr[off] ** 2) / 200**0.5, 0.03
     )
     assert fit.names[-1] == "corr(m[1],m[2]|m[0])"
-    assert lleest.loglik(model, fit.data, fit.random.params).sum() == pytest.approx(fit.loglik)
+    assert lleest.loglik(model, fit.data, fit.as_params).sum() == pytest.approx(fit.loglik)
 
 
 def test_a_fixed_value_a_fixed_spread_a_prior_and_covariates():
@@ -127,7 +127,7 @@ def test_a_fixed_value_a_fixed_spread_a_prior_and_covariates():
     pulled = lleest.fit(LEVEL, data, LEVEL_START | {"m": Param(0, random=sd)})
     assert pulled.params == pytest.approx(held.params, rel=1e-4)
     own = lleest.fit(LEVEL, data, LEVEL_START | {"n": Param(1, lower=0, per_series=True)})
-    assert lleest.loglik(LEVEL, data, own.random.params).sum() == pytest.approx(own.loglik)
+    assert lleest.loglik(LEVEL, data, own.as_params).sum() == pytest.approx(own.loglik)
 
 
 def test_the_mirror_optimum_of_an_oral_drug_is_left():

@@ -146,9 +146,9 @@ def test_short_series_are_cut_from_the_long_and_keep_their_values():
     assert [(len(own), short.values.shape[1]) for own, short in classes] == [(1, 1000), (40, 4)]
     params = {"k": Param(0.5, lower=0, random=0.3), "s": Param(0.3, lower=0)}
     fit = lleest.fit(DECAY, data, params, starts=1)
-    found = lleest.loglik(DECAY, data, fit.random.params)
+    found = lleest.loglik(DECAY, data, fit.as_params)
     assert found.sum() == pytest.approx(fit.loglik, rel=1e-10)
-    np.testing.assert_allclose(found[31:], lleest.loglik(DECAY, data[31:], fit.random.params))
+    np.testing.assert_allclose(found[31:], lleest.loglik(DECAY, data[31:], fit.as_params))
 
 
 @given(st.lists(st.floats(-0.99, 0.99), min_size=6, max_size=6))

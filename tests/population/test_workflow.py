@@ -60,7 +60,7 @@ def test_a_new_series_has_the_populations_or_its_own_from_a_few_rows(fit):
 
 
 def test_simulation_and_the_bootstrap_draw_new_effects(fit):
-    drawn = lleest.simulate(LINE, LINE_TIMES, fit.random.params, key=0, count=20_000).values[..., 0]
+    drawn = lleest.simulate(LINE, LINE_TIMES, fit.as_params, key=0, count=20_000).values[..., 0]
     mean, cov, _ = cases.line_moments(*fit.to_frame()["estimate"])
     np.testing.assert_allclose(drawn.mean(0), mean, atol=0.08)
     np.testing.assert_allclose(np.cov(drawn.T), cov, rtol=0.06)
@@ -93,7 +93,7 @@ def test_a_saved_fit_holds_it_all(fit, tmp_path):
     assert "shrinkage" in str(again)
     pd.testing.assert_frame_equal(again.random.to_frame(), fit.random.to_frame())
     pd.testing.assert_frame_equal(again.random.stderr.corr, fit.random.stderr.corr)
-    assert lleest.loglik(again.model, again.data, again.random.params).sum() == pytest.approx(
+    assert lleest.loglik(again.model, again.data, again.as_params).sum() == pytest.approx(
         fit.loglik
     )
     assert again.profile("a").conf_int()["a"] == pytest.approx(fit.profile("a").conf_int()["a"])

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from lleest.compiler.native.kernel import Kernel
-from lleest.compiler.threads import pool, useful_threads
+from lleest.compiler.processes import usable_cores
+from lleest.compiler.threads import pool
 
 # In seconds: what waking a thread takes, what counts as brief, and when that has proved wrong.
 _WORTH_SHARING, _BRIEF, _OVERDUE = 2e-4, 0.02, 0.25
@@ -27,7 +28,7 @@ def call(kernel: Kernel, arrays: Sequence[np.ndarray], grid: Sequence[int]) -> N
     pointers = (ctypes.c_void_p * len(arrays))(*map(_address, arrays))
     sides, blocks = (ctypes.c_int64 * len(grid))(*grid), kernel.blocks(grid)
     expected = kernel.seconds_a_block * blocks
-    threads = min(useful_threads(), blocks) if expected > _WORTH_SHARING else 1
+    threads = min(usable_cores(), blocks) if expected > _WORTH_SHARING else 1
 
     def work(control: Any, keep_alive: object = arrays) -> int:
         return int(kernel.function(pointers, sides, control))

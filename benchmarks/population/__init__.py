@@ -1,0 +1,1 @@
+"""Populations: accuracy, coverage, scale, and other software."""

@@ -1,0 +1,76 @@
+"""python -m benchmarks.population [rules] [coverage] [scale]"""
+
+import multiprocessing
+import sys
+import warnings
+from functools import partial
+
+import numpy as np
+
+import lleest
+from benchmarks.common import best_times, machine, markdown, timed
+from benchmarks.population.problems import SDE, STUDIES, cost_of
+from lleest import Data
+
+
+def rules() -> None:
+    """Each rule's largest distance from the fit with 9 nodes, over 8 studies of 30 subjects."""
+    rows = []
+    for title, study in STUDIES.items():
+        fit = partial(lleest.fit, study.model, params=study.start(), check=False)
+        data = [study.data(30, key) for key in range(8)]
+        exact, row = [fit(d, effects=9).to_frame() for d in data], [title]
+        for effects in ("focei", "laplace", 3):
+            fits, seconds = zip(
+                *(timed(partial(fit, d, effects=effects)) for d in data), strict=True
+            )
+            errors = [
+                (abs(f.to_frame()["estimate"] - best["estimate"]) / best["stderr"]).max()
+                for f, best in zip(fits, exact, strict=True)
+            ]
+            failed = sum(not f.converged for f in fits)
+            row.append(
+                f"{np.mean(errors):.2f}, {np.median(seconds):.2f} s"
+                + f", {failed} failed" * bool(failed)
+            )
+        rows.append(row)
+    print(markdown(["study", '`"focei"`', '`"laplace"`', "3 nodes"], rows))
+
+
+def coverage() -> None:
+    """A fit that failed counts as a miss."""
+    fits = [lleest.fit(SDE.model, SDE.data(30, key), SDE.start()) for key in range(200)]
+    rows = []
+    for name, truth in SDE.truth.items():
+        found = np.array([(f.params[name], f.stderr[name], *f.conf_int()[name]) for f in fits]).T
+        bias = (found[0].mean() - truth.value) / np.nanmean(found[1])
+        covered = (found[2] <= truth.value) & (truth.value <= found[3])
+        rows.append([name, f"{bias:+.2f}", f"{covered.mean():.1%}"])
+    print(f"{sum(f.converged for f in fits)} of {len(fits)} converged.")
+    print(markdown(["typical value", "bias, in standard errors", "95% intervals cover"], rows))
+
+
+def scale() -> None:
+    rows = []
+    for subjects in (100, 1000, 10_000):
+        with multiprocessing.get_context("spawn").Pool(1) as process:
+            rows.append(
+                [f"{subjects:,}", *(f"{x:.2f}" for x in process.apply(cost_of, [subjects]))]
+            )
+    print(markdown(["subjects", "warm fit, s", "peak memory, GB"], rows))
+    study = STUDIES["Ornstein-Uhlenbeck, effects on rate and noise"]
+    short, long = study.data(500, 0), study._replace(times=np.arange(2000.0)).data(1, 1)[0]
+    even = [Data(short.times, values) for values in short.values]
+    fits = (partial(lleest.fit, study.model, d, study.start()) for d in (even, [*even, long]))
+    without, beside = best_times(*fits, rounds=2)
+    print(
+        f"With 2,000 rows beside 500 series of 20, the fit is {beside / without:.1f} times dearer."
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", lleest.FitWarning)
+    print(machine())
+    for part in (rules, coverage, scale):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

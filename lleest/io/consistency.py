@@ -1,0 +1,62 @@
+"""Whether the parts of a loaded fit belong together. A checksum does not show that."""
+
+import numpy as np
+
+from lleest.inference.covariance import KINDS
+from lleest.inference.findings import Findings
+from lleest.inference.result import Fit
+from lleest.statement.checks import one_of
+from lleest.statement.data import Data, count_series
+from lleest.statement.status import Cause
+
+_FLAGS = "at_bound", "unidentified", "on_corner", "approximate", "clustered"
+_COUNTS = "nobs", "iterations", "starts_at_best", "steps", "cautions"
+_COUNTS_OF_A_STATUS = "status_code", "status_row", "status_series"
+
+
+def check_consistent(fit: Fit) -> None:
+    count, status = count_series(fit.data), fit.status
+    _check_findings(fit, count)
+    one_of("covariance", fit.covariance, KINDS)
+    if not all(isinstance(text, str) for text in (fit.optimizer, *fit.outputs)):
+        raise ValueError("the optimizer or an output has no name")
+    if np.any((status.code < 0) | (status.code >= len(Cause)) | (status.series >= count)):
+        raise ValueError("its status is none that lleest gives")
+    if fit.method.series_count not in (None, count if fit._is_batch else None):
+        raise ValueError(f"its method holds steps for other than its {count} series")
+    members = [fit.data] if isinstance(fit.data, Data) else fit.data
+    if any(data.values.shape[-1] != len(fit.outputs) for data in members):
+        raise ValueError(f"its data do not have its {len(fit.outputs)} outputs")
+    if not isinstance(fit.data, Data) and any(data.is_batch for data in members):
+        raise ValueError("its list of series holds a batch")
+    rows = max(data.values.shape[-2] for data in members)
+    wanted = (
+        *[count] * (not isinstance(fit.data, Data) or fit.data.is_batch),
+        rows,
+        len(fit.outputs),
+    )
+    for residuals in (fit._saved_residuals, fit._saved_drawn_residuals):
+        if residuals is not None and (residuals.shape != wanted or residuals.dtype.kind != "f"):
+            raise ValueError(f"its residuals have shape {residuals.shape}, wanted {wanted}")
+
+
+def _check_findings(fit: Fit, count: int) -> None:
+    p, population, arrays = len(fit.names), fit._parameters.population, fit._findings.by_name()
+    shapes: dict[str, tuple[int, ...]] = {"covariances": (len(KINDS), p, p)}
+    shapes |= dict.fromkeys(("theta", "monte_carlo_error", "at_bound", "unidentified"), (p,))
+    shapes["on_corner"] = (p,)
+    if population is not None:
+        q = population.size
+        shapes |= {"effects": (count, q), "effects_cov": (count, q, q)}
+    required = (
+        {*shapes, *Findings._fields} - {"status"} - (set(Findings._field_defaults) - set(shapes))
+    )
+    if missing := required - set(arrays):
+        raise ValueError(f"it lacks {', '.join(sorted(missing))}")
+    for name, array in arrays.items():
+        wanted = *[count] * fit._is_batch, *shapes.get(name, ())
+        kind = "b" if name in _FLAGS else "i" if name in (*_COUNTS, *_COUNTS_OF_A_STATUS) else "f"
+        if array.shape != wanted or array.dtype.kind != kind:
+            raise ValueError(
+                f"{name} is {array.dtype} of shape {array.shape}, wanted shape {wanted}"
+            )
