@@ -83,10 +83,21 @@ class _Channel(NamedTuple):
 
 
 def _each_channel(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
+    if channels.side is not None and len(channels.seen) > 1:
+        return _censored_last(start, channels, robust)
     one_by_one = partial(short_scan, partial(_condition, robust), start, channels)
     large = len(start.cov) > MAX_SMALL_STATES and len(channels.seen) > 2 and not target().scalars
     plain = not robust and channels.side is None
     return _at_once(start, channels, one_by_one) if large and plain else one_by_one()
+
+
+def _censored_last(start: Moments, channels: _Channel, robust: bool) -> tuple[Moments, Any]:
+    """A cut Gaussian is matched by a whole one, so its place among the channels would matter."""
+    condition, cut = partial(_condition, robust), channels.side != 0
+    exact = channels._replace(seen=channels.seen & ~cut, side=None)
+    moments, first = short_scan(condition, start, exact)
+    moments, second = short_scan(condition, moments, channels._replace(seen=channels.seen & cut))
+    return moments, jax.tree.map(partial(jnp.where, cut), second, first)
 
 
 def _at_once(start: Moments, channels: _Channel, otherwise: Any) -> tuple[Moments, Any]:

@@ -1,4 +1,4 @@
-"""Whatever the parser, the table reader and `load` are given, they give a result or a ValueError."""
+"""The parser, the table reader and `load` give a result or a ValueError, whatever they get."""
 
 import collections
 import contextlib
