@@ -14,12 +14,16 @@ from lleest import Data
 
 
 def rules() -> None:
-    """Each rule's largest distance from the fit with 9 nodes, over 8 studies of 30 subjects."""
+    """Each rule's largest distance from the fit with 7 nodes, over 6 studies of 30 subjects."""
     rows = []
     for title, study in STUDIES.items():
         fit = partial(lleest.fit, study.model, params=study.start(), check=False)
-        data = [study.data(30, key) for key in range(8)]
-        exact, row = [fit(d, effects=9).to_frame() for d in data], [title]
+        data = [study.data(30, key) for key in range(6)]
+        near, row = [fit(d).as_params for d in data], [title]
+        exact = [
+            fit(d, params=start, effects=7, starts=1).to_frame()
+            for d, start in zip(data, near, strict=True)
+        ]
         for effects in ("focei", "laplace", 3):
             fits, seconds = zip(
                 *(timed(partial(fit, d, effects=effects)) for d in data), strict=True
@@ -34,6 +38,7 @@ def rules() -> None:
                 + f", {failed} failed" * bool(failed)
             )
         rows.append(row)
+        print(*row, file=sys.stderr)
     print(markdown(["study", '`"focei"`', '`"laplace"`', "3 nodes"], rows))
 
 

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import lleest
-from lleest.cli import commands
-from lleest.statement.data import TIME_UNITS
+from lleest.cli import fitting, forecasting, simulating
+from lleest.statement.calendar import TIME_UNITS
 
+_OUT = ".csv, .tsv, .json, .xlsx or .parquet, also with .gz (default: CSV on standard output)"
 _EXIT = "Exit status: 0 on success, 1 if a fit did not converge, 2 on bad input."
 
 
@@ -24,13 +25,13 @@ def parser() -> argparse.ArgumentParser:
         return sub
 
     add = (
-        fit := command(commands.fit, "lleest fit model.toml data.csv --out fit.json")
+        fit := command(fitting.fit, "lleest fit model.toml data.csv --out fit.json")
     ).add_argument
     add("model", type=Path, help="a TOML file of equations, parameters and the initial state")
-    add("data", type=Path, help="a table: CSV or other delimited text, or .xlsx")
+    add("data", type=Path, help="a table: delimited text, .xlsx or Parquet; - for standard input")
     add(
         "--method",
-        choices=commands.METHODS,
+        choices=fitting.METHODS,
         default="ll",
         help="gaussian and linear are the moment closures (default: ll)",
     )
@@ -58,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
     _reading_options(fit)
 
     add = (
-        simulate := command(commands.simulate, "lleest simulate model.toml --times 0 100 0.5")
+        simulate := command(simulating.simulate, "lleest simulate model.toml --times 0 100 0.5")
     ).add_argument
     add("model", type=Path, help="a model file, whose parameter values are used, or a saved fit")
     when = simulate.add_mutually_exclusive_group(required=True).add_argument
@@ -69,16 +70,21 @@ def parser() -> argparse.ArgumentParser:
     add("--count", type=int, metavar="N", help="N series, told apart by a column 'series'")
     add("--seed", type=int, default=0, help="default: 0")
     add("--states", action="store_true", help="write the true states too")
-    add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    add("--out", type=Path, metavar="FILE", help=_OUT)
     _reading_options(simulate)
 
     add = (
-        forecast := command(commands.forecast, "lleest forecast fit.json --horizon 20")
+        forecast := command(forecasting.forecast, "lleest forecast fit.json --horizon 20")
     ).add_argument
     add("fit", type=Path, help="a file from `lleest fit --out`")
     when = forecast.add_mutually_exclusive_group(required=True).add_argument
-    when("--horizon", type=int, metavar="N", help="N further rows, at the median gap")
-    when("--at", nargs="+", metavar="TIME", help="these times, or ISO 8601 dates")
+    when("--horizon", type=int, metavar="N", help="N further rows, at the typical gap")
+    when(
+        "--at",
+        nargs="+",
+        metavar="TIME",
+        help="these times, or dates as the table or ISO 8601 has them",
+    )
     when("--like", type=Path, metavar="TABLE", help="take times, inputs and doses from this table")
     add(
         "--jumps",
@@ -86,11 +92,11 @@ def parser() -> argparse.ArgumentParser:
         help="whether the state jumps after each forecast, as after a row of the data",
     )
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
-    add("--out", type=Path, metavar="FILE", help="the CSV file (default: standard output)")
+    add("--out", type=Path, metavar="FILE", help=_OUT)
     add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
     _reading_options(forecast)
 
-    add = command(commands.demo, "lleest demo").add_argument
+    add = command(fitting.demo, "lleest demo").add_argument
     add("--plot", type=Path, default="sunspots.png", metavar="FILE", help="default: sunspots.png")
     return top
 
@@ -101,9 +107,22 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
     ).add_argument
     add(
         "--time",
+        action="append",
         metavar="COLUMN",
-        help="the column of times (default: the model file's, or the first)",
+        help="the column of times, by name or number; repeat it to join a date and a time of day",
     )
+    add("--values", action="append", metavar="COLUMN", help="once for each of the model's outputs")
+    add("--spacing", type=float, metavar="GAP", help="between rows that have no times")
+    add(
+        "--origin", type=_number_or_text, metavar="DATE", help="of time 0; with --spacing, of row 1"
+    )
+    add("--long", nargs=2, metavar=("NAMES", "VALUES"), help="the columns of a long table")
+    add(
+        "--wide", action=argparse.BooleanOptionalAction, help="whether times run across the columns"
+    )
+    add("--header", type=int, metavar="ROW", help="the row of column names")
+    add("--no-header", dest="header", action="store_false", default=None, help="there is none")
+    add("--names", metavar="A,B,C", help="for the columns, instead of the header's")
     add("--time-unit", choices=TIME_UNITS, help="the model's unit of time, for dates")
     add(
         "--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is 1 February"
@@ -126,4 +145,11 @@ def _reading_options(command: argparse.ArgumentParser) -> None:
     add("--fill-inputs", choices=("hold", "linear"), help="how to fill gaps in an input")
     add("--delimiter", metavar="CHARACTER", help="between cells")
     add("--encoding", metavar="NAME", help="such as cp1250")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--sheet", metavar="NAME", help="of a workbook, or the file in a zip archive")
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text

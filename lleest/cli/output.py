@@ -1,6 +1,5 @@
 """What the commands print and write."""
 
-import csv
 import io
 import json
 import sys
@@ -15,9 +14,13 @@ from lleest.inference.summary import Summary, printable
 from lleest.io.files import check_writable, write_atomically
 from lleest.statement.data import members_of
 
-Columns = list[tuple[str, Any]]
-
 _PICTURES = (".png", ".pdf", ".svg")
+# Endings that name a format. Any other gets the command's own.
+FORMATS = frozenset(
+    """.csv .tsv .tab .xlsx .xls .ods .parquet .feather .arrow .json .jsonl .gz .bz2 .xz .zip .zst
+    .tar .npy .npz .pkl .pickle .h5 .hdf5 .nc .mat .rds .rdata .dta .sav .sqlite .db .toml .yaml
+    .yml .xml .html .md .tex .docx .png .pdf .svg .jpg .jpeg""".split()  # noqa: SIM905
+)
 _MAX_PANELS = 12
 
 
@@ -37,6 +40,13 @@ def check_destinations(
         taken.append(path.resolve())
     if plot and plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot: got {plot}, wanted a name that ends in {', '.join(_PICTURES)}")
+
+
+def check_fit_name(path: Path | None) -> None:
+    if path and (path.suffix.lower() in FORMATS - {".json"} or str(path) == "-"):
+        raise ValueError(
+            f"--out: got {path}, but a fit is saved as a JSON file; end its name in .json"
+        )
 
 
 def write(files: dict[Path, bytes], replace: bool) -> None:
@@ -119,32 +129,3 @@ def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> b
     buffer = io.BytesIO()
     figure.savefig(buffer, format=path.suffix[1:].lower(), dpi=120)
     return buffer.getvalue()
-
-
-def time_column(data: Data, times: np.ndarray) -> list[Any]:
-    if data.calendar is None:
-        return [float(f"{time:.15g}") for time in times]
-    return list(data.calendar.dates(times).astype(str))
-
-
-def emit(
-    tables: list[Columns], path: Path | None, files: dict[Path, bytes], succeeded: bool
-) -> int:
-    """Write the tables, one under the other, as CSV."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    for i, columns in enumerate(tables):
-        if i == 0:
-            writer.writerow(_inert(name) for name, _ in columns)
-        for row in zip(*(cells for _, cells in columns), strict=True):
-            writer.writerow(_inert(cell) if isinstance(cell, str) else cell for cell in row)
-    if path is None:
-        print(text.getvalue(), end="")
-    write(files | ({path: text.getvalue().encode()} if path and tables else {}), succeeded)
-    return 0 if succeeded else 1
-
-
-def _inert(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    text = printable(text)
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

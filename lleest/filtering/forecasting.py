@@ -27,7 +27,7 @@ from lleest.numerics.loops import select
 from lleest.numerics.matrices import all_finite, diagonal, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
 from lleest.statement.binding import bind
-from lleest.statement.checks import real_array, whole_number
+from lleest.statement.checks import whole_number
 from lleest.statement.data import Data
 from lleest.statement.model import Model
 from lleest.statement.series import Series, distributed, to_series
@@ -73,7 +73,7 @@ def forecast(
     """A `Forecast`, or a list of them for a list of series. Give `times` or `ahead`.
 
     Args:
-        times: times in order after the last row.
+        times: times in order after the last row, or dates if the data have a calendar.
         ahead: predict each row of the data from the rows up to this many before it.
         inputs: the model's inputs at `times`. They continue the data's, with its hold.
         doses: further ones, from the last row on, as for `simulate`. Those that the data's ADDL
@@ -96,7 +96,7 @@ def forecast(
         )
         return dataclasses.replace(found, _laws=LawsAtRows.of(model, data, params))
     check_shared_times(data)
-    times = np.atleast_1d(real_array("times", times))
+    times = np.atleast_1d(data.times_of(times))
     schedule, own = (doses, None) if is_schedule(doses) else (None, doses)
     future = Data(
         times, np.zeros((*data.values.shape[:-2], *times.shape[-1:], 1)), inputs, doses=own

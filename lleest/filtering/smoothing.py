@@ -29,7 +29,6 @@ from lleest.numerics.gaussian import with_jacobian
 from lleest.numerics.loops import for_each
 from lleest.numerics.matrices import diagonal, symmetric_eigen, symmetrized
 from lleest.numerics.precision import AnyArray, traceable
-from lleest.statement.checks import real_array
 from lleest.statement.data import Data
 from lleest.statement.model import Model, check_model
 from lleest.statement.series import Series
@@ -71,7 +70,7 @@ def smooth(
         return each_series(_series_smooth, model, data, params, method)
     assert isinstance(data, Data)
     check_shared_times(data)
-    times = np.atleast_1d(real_array("times", times))
+    times = np.atleast_1d(data.times_of(times))
     check_model(model)
     first = data.times[0] if model.initial_time is None else model.initial_time
     if times.ndim != 1 or not np.all((first <= times) & (times <= data.times[-1])):

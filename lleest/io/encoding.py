@@ -18,7 +18,8 @@ from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.particles import Particles
-from lleest.statement.data import Calendar, Data
+from lleest.statement.calendar import Calendar
+from lleest.statement.data import Data
 from lleest.statement.parameters import Param, is_param, path_name
 
 _MAX_AXES = 8
@@ -129,6 +130,7 @@ def encode_data(data: Any) -> Any:
         "censored": encode_array(data.censored),
         "hold": data.hold,
         "name": data.name,
+        "time_name": data.time_name,
         "calendar": data.calendar and dataclasses.asdict(data.calendar),
         "doses": data.doses and {name: encode_array(x) for name, x in data.doses.columns.items()},
     }
@@ -143,6 +145,7 @@ def decode_data(node: Any) -> Any:
         censored=decode_array(node.get("censored")),
         hold=node["hold"],
         name=node["name"],
+        time_name=node.get("time_name"),
         calendar=node["calendar"] and Calendar(**node["calendar"]),
         doses=node.get("doses") and {name: decode_array(x) for name, x in node["doses"].items()},
     )

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from lleest.estimation.layout import checked_entries
-from lleest.io.equations import Source, build_model
-from lleest.io.expressions import suggestion
+from lleest.io.language.equations import Source, build_model
+from lleest.io.language.expressions import suggestion
 from lleest.io.text import decodings
+from lleest.statement.calendar import TIME_UNITS
 from lleest.statement.checks import at, one_of
-from lleest.statement.data import TIME_UNITS
 from lleest.statement.model import Model
 from lleest.statement.parameters import Param
 from lleest.statement.population import population_of
@@ -41,7 +41,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
         raw = file.read(_MAX_BYTES + 1)
         if len(raw) > _MAX_BYTES:
             raise ValueError(f"a model file may hold {_MAX_BYTES:,} bytes at most")
-        text = next(decodings(raw)).replace("\r\n", "\n").replace("\r", "\n")
+        text = next(decodings(raw))[0].replace("\r\n", "\n").replace("\r", "\n")
         content = _toml(text)
         _check_keys(content, _KEYS)
         for key, kind in (("equations", str), ("parameters", dict)):

@@ -19,8 +19,8 @@ from lleest.inference.result import Fit
 from lleest.inference.self_check import BiasCheck
 from lleest.io import encoding
 from lleest.io.consistency import check_consistent
-from lleest.io.equations import Source, build_model, source_of
 from lleest.io.files import write_atomically
+from lleest.io.language.equations import Source, build_model, source_of
 from lleest.methods.base import Method
 from lleest.methods.exact import Exact
 from lleest.statement.checks import whole_number

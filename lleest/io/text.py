@@ -17,15 +17,15 @@ _CODE_PAGES = [
 _SAMPLE = 20_000
 
 
-def decodings(raw: bytes, encoding: str | None = None) -> Iterator[str]:
-    """The text: once if its encoding is certain, and otherwise for each candidate, best first."""
+def decodings(raw: bytes, encoding: str | None = None) -> Iterator[tuple[str, str | None]]:
+    """The text: once if its encoding is certain, and otherwise with each code page, best first."""
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if not (encoding or marked) and raw[:200].count(0) > len(raw[:200]) / 4:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
-        yield raw.decode(encoding or marked or "utf-8").lstrip("\ufeff")
+        yield raw.decode(encoding or marked or "utf-8").lstrip("\ufeff"), None
         return
-    except (UnicodeError, LookupError) as error:
+    except (UnicodeError, LookupError, TypeError) as error:
         if encoding or marked:
             raise ValueError(
                 f"it cannot be read as {encoding or marked}: {error}; set encoding"
@@ -42,6 +42,12 @@ def decodings(raw: bytes, encoding: str | None = None) -> Iterator[str]:
     first = ["cp1252"] if "cp1252" in found else []
     for name in dict.fromkeys([*first, *found, *_CODE_PAGES, "mac_roman"]):
         try:
-            yield raw.decode(name)
+            yield raw.decode(name), name
         except UnicodeError:
             continue
+
+
+def is_garbled(name: str, code_page: str) -> bool:
+    """Whether it looks like another script, read in a Western code page."""
+    runs = re.findall("[\x80-\u02ff\u2010-\u2122\u2500-\u25ff]{2,}", name)
+    return any(not run.isalpha() or (len(run) > 2 and code_page == "cp1252") for run in runs)

@@ -12,7 +12,7 @@ from lleest.inference.member import OneSeries
 from lleest.inference.result import Fit
 from lleest.methods.base import Moments
 from lleest.numerics.precision import in_float64
-from lleest.plot.panels import panels_for
+from lleest.plot.panels import label_time, on_clock, panels_for
 from lleest.statement.checks import one_of
 from lleest.statement.data import Data
 from lleest.statement.model import state_names
@@ -61,29 +61,32 @@ def series(
     count = next(iter(bands.values()))[1].shape[-1] if states else len(fit.outputs)
     names = state_names(fit._problem.required_model(), count) if states else fit.outputs
     panels = panels_for(ax, count, columns=1, size=(10, 3.2 if count < 3 else 2))
-    clock = data.calendar.dates if data.calendar else np.asarray
     for j, (axes, name) in enumerate(zip(panels, names, strict=True)):
         for label, (times, mean, low, high) in bands.items():
             (line,) = axes.plot(
-                clock(times), mean[:, j], linewidth=1, label=f"{label}, {level:.0%}"
+                on_clock(data, times), mean[:, j], linewidth=1, label=f"{label}, {level:.0%}"
             )
             axes.fill_between(
-                clock(times), low[:, j], high[:, j], color=line.get_color(), alpha=0.25, lw=0
+                on_clock(data, times),
+                low[:, j],
+                high[:, j],
+                color=line.get_color(),
+                alpha=0.25,
+                lw=0,
             )
         if not states:
             draw_values(axes, data, j)
         axes.set_ylabel(name, parse_math=False)
+        label_time(axes, data, titled=axes is panels[-1])
     panels[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False)
-    panels[-1].set_xlabel("time")
     return panels
 
 
 def draw_values(axes: Any, data: Data, channel: int) -> None:
-    clock = data.calendar.dates if data.calendar else np.asarray
     sides = np.zeros(len(data.times)) if data.censored is None else data.censored[:, channel]
     for side, (style, label) in _POINTS.items():
         if (own := sides == side).any():
-            points = clock(data.times[own]), data.values[own, channel]
+            points = on_clock(data, data.times[own]), data.values[own, channel]
             axes.plot(*points, style, markersize=3, label=label)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from lleest.inference.member import OneSeries
 from lleest.inference.residuals import MIN_VALUES, autocorrelation
 from lleest.inference.result import Fit
-from lleest.plot.panels import channel_of, panels_for
+from lleest.plot.panels import channel_of, label_time, on_clock, panels_for
 
 
 def residuals(fit: Fit, *, channel: int | str = 0, index: int = 0, ax: Any = None) -> Any:
@@ -25,10 +25,9 @@ def residuals(fit: Fit, *, channel: int | str = 0, index: int = 0, ax: Any = Non
         raise ValueError(f"channel: it has {n} residuals, wanted at least {MIN_VALUES}")
     path, lagged, quantiles, spectrum = panels = panels_for(ax, 4, columns=2, size=(4.6, 3))
 
-    path.plot(
-        data.calendar.dates(data.times) if data.calendar else data.times, column, ".-", lw=0.5, ms=3
-    )
-    path.set(xlabel="time", ylabel="standardised innovation")
+    path.plot(on_clock(data, data.times), column, ".-", lw=0.5, ms=3)
+    path.set_ylabel("standardised innovation")
+    label_time(path, data)
     path.set_title(fit.outputs[j], parse_math=False)
     lags = min(n // 3, 30)
     lagged.vlines(np.arange(1, lags + 1), 0, autocorrelation(z, lags), linewidth=2)

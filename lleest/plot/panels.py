@@ -6,6 +6,7 @@ import numpy as np
 
 from lleest.inference.result import Fit
 from lleest.statement.checks import one_of
+from lleest.statement.data import Data
 
 MAX_PANELS = 24
 
@@ -26,6 +27,22 @@ def panels_for(
     columns = -(-count // rows)
     figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     return np.array([figure.add_subplot(rows, columns, i + 1) for i in range(count)])
+
+
+def on_clock(data: Data, times: Any) -> Any:
+    """Dates, if the data has any, at the hours that its own zone shows."""
+    if data.calendar is None:
+        return np.asarray(times)
+    return data.calendar.dates(times).tz_localize(None).to_numpy()
+
+
+def label_time(axes: Any, data: Data, titled: bool = True) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    if titled:
+        axes.set_xlabel(data.time_name or "time", parse_math=False)
+    if data.calendar is not None:
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
 def channel_of(fit: Fit, channel: int | str) -> int:

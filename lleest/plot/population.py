@@ -10,7 +10,7 @@ from lleest.inference.effects import side_by_side
 from lleest.inference.member import OneSeries
 from lleest.inference.result import Fit
 from lleest.plot.bands import band_of, draw_values
-from lleest.plot.panels import channel_of, panels_for
+from lleest.plot.panels import channel_of, label_time, on_clock, panels_for
 from lleest.statement.checks import normal_quantile
 from lleest.statement.data import count_series, members_of
 
@@ -35,7 +35,7 @@ def individuals(
     for axes, index in zip(panels, indices, strict=True):
         one = OneSeries(fit, index)
         times, *curves = band_of(one, "smoothed", False, level)
-        clock = one.data.calendar.dates(times) if one.data.calendar else times
+        clock = on_clock(one.data, times)
         mean, low, high = (curve[:, j] for curve in curves)
         axes.plot(clock, mean, linewidth=1, label="individual")
         axes.fill_between(clock, low, high, alpha=0.25, lw=0)
@@ -43,10 +43,10 @@ def individuals(
             typical = one.without_effects_or_values().run(smooth, times=times).signal_mean
             axes.plot(clock, typical[:, j], "--", color="0.4", linewidth=1, label="typical")
         draw_values(axes, one.data, j)
+        label_time(axes, one.data, titled=axes is panels[-1])
         axes.set_title(one.data.name or f"series {index}", fontsize="medium", parse_math=False)
     panels[0].legend(frameon=False, fontsize="small")
     panels[0].set_ylabel(fit.outputs[j], parse_math=False)
-    panels[-1].set_xlabel("time")
     return panels
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lleest.inference.bootstrap import simulated_like
 from lleest.inference.result import Fit
-from lleest.plot.panels import channel_of, panels_for
+from lleest.plot.panels import channel_of, label_time, on_clock, panels_for
 from lleest.statement.checks import normal_quantile, random_key, whole_number
 from lleest.statement.data import members_of
 
@@ -50,12 +50,11 @@ def predictive_check(
     if np.isnan(percentiles).any(1).mean() > 0.2:
         raise ValueError("fit: more than a fifth of the paths simulated from it stop being finite")
     bands = np.nanquantile(percentiles, [(1 - level) / 2, (1 + level) / 2], -1)
-    calendar = members_of(fit.data)[0].calendar
-    clock = calendar.dates if calendar else np.asarray
-    centres = clock([np.median(times[own]) for own in groups])
+    data = members_of(fit.data)[0]
+    centres = on_clock(data, [np.median(times[own]) for own in groups])
     observed = np.array([np.quantile(values[own], _QUANTILES) for own in groups])
     (axes,) = panels = panels_for(ax, 1, size=(7.5, 4.2))
-    axes.plot(clock(times), values, ".", color="0.6", markersize=2)
+    axes.plot(on_clock(data, times), values, ".", color="0.6", markersize=2)
     for i, share in enumerate(_QUANTILES):
         colour, style = ("C3", "o-") if share == 0.5 else ("C0", "o--")
         title = {0: "10% and 90%", 1: "median"}.get(i)
@@ -63,7 +62,7 @@ def predictive_check(
         axes.plot(centres, observed[:, i], style, color=colour, lw=1, ms=3, label=labels[0])
         axes.fill_between(centres, *bands[..., i], color=colour, alpha=0.2, lw=0, label=labels[1])
     axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
-    axes.set_xlabel("time")
+    label_time(axes, data)
     axes.set_ylabel(fit.outputs[j], parse_math=False)
     return panels
 

@@ -1,6 +1,5 @@
 """Observations, their times, and measured inputs."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,44 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from lleest.numerics.precision import AnyArray, has_tracer
+from lleest.statement.calendar import Calendar, are_dates
 from lleest.statement.checks import first_position, one_of, real_array
 from lleest.statement.doses import Doses, doses_at
 from lleest.statement.tree import Tree
-
-_DAY = 86_400.0
-TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": _DAY, "weeks": 7 * _DAY}
-TIME_UNITS |= {"months": 365.25 * _DAY / 12, "years": 365.25 * _DAY}
-
-
-@dataclasses.dataclass(frozen=True)
-class Calendar:
-    """Times count `unit`s from the date `origin`. Months and years have their mean length."""
-
-    origin: str
-    unit: str
-
-    def dates(self, times: Any) -> Any:
-        import pandas as pd
-
-        microseconds = np.round(np.atleast_1d(times) * TIME_UNITS[self.unit] * 1e6)
-        return (pd.Timestamp(self.origin) + pd.to_timedelta(microseconds.astype("m8[us]"))).round(
-            "ms"
-        )
-
-    def times(self, dates: Any) -> Float[np.ndarray, " K"]:
-        """For dates, or ISO 8601 text. Those without a time zone are taken in the origin's."""
-        import pandas as pd
-
-        origin, stamps = (
-            pd.Timestamp(self.origin),
-            map(pd.Timestamp, np.atleast_1d(dates).astype(object)),
-        )
-        zoned = [stamp.tz_localize(origin.tz) if stamp.tz is None else stamp for stamp in stamps]
-        if origin.tz is None and any(stamp.tz is not None for stamp in zoned):
-            raise ValueError("dates: they have a time zone, but the data's dates have none")
-        return (
-            np.array([(stamp - origin).total_seconds() for stamp in zoned]) / TIME_UNITS[self.unit]
-        )
 
 
 class Data(Tree):
@@ -62,7 +27,8 @@ class Data(Tree):
         inputs: measured inputs by name, each (M,), or (n, M) for a batch.
         hold: "zero" lets row k's input act on [t_k, t_k+1); "linear" interpolates.
         states: the true states, when known; `simulate` fills them in.
-        name, calendar: the series' name and the dates behind its times; `read_data` fills them in.
+        name, calendar, time_name: the series' name, the dates behind its times, and the name of
+            their column; `read_data` fills them in.
         doses: for a model that takes them, any of NONMEM's columns AMT, EVID, CMT, RATE, DUR, ADDL,
             II and SS, by name and shaped like an input. A dose acts just after its row is seen.
         censored: shaped like `values`: 1 where the truth lies below the value, -1 where it lies
@@ -80,6 +46,7 @@ class Data(Tree):
     calendar: Calendar | None = eqx.field(static=True)
     doses: Doses | None
     censored: Float[AnyArray, "*n M r"] | None
+    time_name: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -93,6 +60,7 @@ class Data(Tree):
         calendar: Calendar | None = None,
         doses: Any = None,
         censored: Any = None,
+        time_name: str | None = None,
     ) -> None:
         one_of("hold", hold, ("zero", "linear"))
         times, values = real_array("times", times), real_array("values", values)
@@ -100,7 +68,7 @@ class Data(Tree):
         self.times = times
         self.values = _shaped_values(values, times.shape)
         self.inputs = _shaped_inputs(inputs, self.values.shape[:-1])
-        self.hold, self.name, self.calendar = hold, name, calendar
+        self.hold, self.name, self.calendar, self.time_name = hold, name, calendar, time_name
         self.states = None if states is None else real_array("states", states)
         if self.states is not None and self.states.shape[:-1] != self.values.shape[:-1]:
             raise ValueError(
@@ -118,13 +86,18 @@ class Data(Tree):
 
     @staticmethod
     def from_frame(frame: Any, model: Any = None, **options: Any) -> Any:
-        """From a DataFrame, with the options of `lleest.read_data`.
+        """From a pandas or polars DataFrame, with the options of `lleest.read_data`.
 
         A named or dated index counts as the first column. Messages count rows from 0.
         """
-        from lleest.io.frames import from_frame  # which builds on this module
+        from lleest.io.tables.frames import from_frame  # which builds on this module
 
         return from_frame(frame, model, options)
+
+    def times_of(self, times: Any) -> Any:
+        """Numbers on this series' scale of time, for numbers or for dates."""
+        dated = self.calendar is not None and not has_tracer(times) and are_dates(times)
+        return self.calendar.times(times) if dated else real_array("times", times)  # type: ignore[union-attr]
 
     @property
     def is_batch(self) -> bool:
@@ -144,6 +117,7 @@ class Data(Tree):
             self.hold,
             states=None if self.states is None else self.states[index],
             calendar=self.calendar,
+            time_name=self.time_name,
             censored=None if self.censored is None else self.censored[index],
             doses=jax.tree.map(pick, self.doses),
         )

@@ -173,7 +173,7 @@ class Model(Tree):
                 reported. Without it, every unknown symbol is a parameter.
             breaks, lag, bioavailability: as for `Model`, with numbers or expressions.
         """
-        from lleest.io.equations import Source, build_model  # which builds on this module
+        from lleest.io.language.equations import Source, build_model  # which builds on this module
 
         declared = None if parameters is None else list(parameters)
         measured = list(_names("inputs", inputs) or ())

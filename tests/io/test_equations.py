@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import lleest
 from lleest import Model
-from lleest.io.expressions import parse, value_of
+from lleest.io.language.expressions import parse, value_of
 
 SUNSPOTS = resources.files("lleest.datasets").joinpath("sunspots.toml").read_text()
 

@@ -11,9 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from lleest.compiler.snapshot import Immutable
-from lleest.io.expressions import ZERO, Node, squared, suggestion, value_of
-from lleest.io.settings import Start, by_dosed_state, initial_state, listed_expressions, never_rests
-from lleest.io.statements import Statements, is_differential, parse_statements
+from lleest.io.language.expressions import ZERO, Node, squared, suggestion, value_of
+from lleest.io.language.settings import (
+    Start,
+    by_dosed_state,
+    initial_state,
+    listed_expressions,
+    never_rests,
+)
+from lleest.io.language.statements import Statements, is_differential, parse_statements
 from lleest.statement.laws import BY_NAME
 from lleest.statement.model import Model, Unstated
 from lleest.statement.start import STATIONARY, PartlyStationary

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lleest.io.expressions import ZERO, Node, parse, squared, suggestion
-from lleest.io.statements import MAX_CHARACTERS, Statements
+from lleest.io.language.expressions import ZERO, Node, parse, squared, suggestion
+from lleest.io.language.statements import MAX_CHARACTERS, Statements
 from lleest.statement.checks import at
 from lleest.statement.start import STATIONARY
 

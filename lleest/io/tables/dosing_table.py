@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from lleest.io import cells
+from lleest.io.tables import cells
 from lleest.statement.doses import (
     COLUMNS,
     OBSERVATION,
@@ -132,8 +132,10 @@ def without_comments(frame: pd.DataFrame, is_dosing: bool) -> pd.DataFrame:
     """
     if frame.empty or frame.dtypes.iloc[0].kind != "O":
         return frame
-    first = [x.strip() if isinstance(x, str) else "" for x in frame.iloc[:, 0]]
+    first = [x.strip() if isinstance(x, str) else "" for x in frame.iloc[:, 0].to_numpy()]
     marks = tuple("#Cc@;" if is_dosing else "#")
+    if not any(mark in "".join(first) for mark in marks):
+        return frame
     marked = np.array([x.startswith(marks) and x.lower() not in cells.MISSING for x in first])
     rest = (x for x, mark in zip(first, marked, strict=True) if not mark)
     plain = (re.fullmatch(r"[-+0-9.,:/ eETZ]*", x) or x.lower() in cells.MISSING for x in rest)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from lleest.io.expressions import NAME, ZERO, Node, parse, suggestion
+from lleest.io.language.expressions import NAME, ZERO, Node, parse, suggestion
 from lleest.statement.checks import at
 from lleest.statement.laws import BY_NAME
 

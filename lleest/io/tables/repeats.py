@@ -4,7 +4,7 @@ import warnings
 
 import pandas as pd
 
-from lleest.io import cells
+from lleest.io.tables import cells
 
 CHOICES = ("error", "keep", "mean", "first", "last")
 

@@ -1,0 +1,78 @@
+"""The commands that fit. Their docstrings are their help."""
+
+from argparse import Namespace
+from functools import partial
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+import lleest
+from lleest import LL, AdaptiveLL, Laplace, MomentODE, MonteCarlo, Particles
+from lleest.cli import output, reading
+from lleest.io.saved import to_bytes
+from lleest.statement.checks import whole_number
+from lleest.statement.data import members_of
+from lleest.statement.population import has_effects
+
+METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace", "particles")
+_STEPPED = {"ll": LL, "montecarlo": MonteCarlo, "laplace": Laplace, "particles": Particles}
+_MAX_STARTS, _MAX_STEPS, _MAX_TOTAL_STEPS = 10_000, 100_000, 100_000_000
+
+
+def fit(options: Namespace) -> int:
+    """Fit a model file to a table."""
+    output.check_destinations([options.model, options.data], options.out, options.plot)
+    output.check_fit_name(options.out)
+    model, params = lleest.read_model(options.model)
+    if options.by and (has_effects(params) or options.effects is not None):
+        raise ValueError(f"--by fits each series alone; for random effects use --pool {options.by}")
+    data = reading.table(options.data, model, options, by=options.by or options.pool)
+    settings = {"method": _method(options), "starts": options.starts}
+    _check_effort(options, sum(len(member.times) for member in members_of(data)))
+    together = partial(lleest.fit, check=options.check, effects=options.effects)
+    run: Any = lleest.fit_batch if options.by else together
+    result = run(model, data, params, max_iterations=options.max_iterations, **settings)
+    text = output.fit_json(result) if options.json else output.fit_text(result)
+    files = {options.out: to_bytes(result)} if options.out else {}
+    if options.plot and np.any(result.converged):
+        files[options.plot] = output.picture(result, options.plot)
+    succeeded = bool(np.all(result.converged))
+    print(text)
+    output.write(files, replace=succeeded)
+    return 0 if succeeded else 1
+
+
+def demo(options: Namespace) -> int:
+    """Fit a noise-driven damped oscillator to the yearly sunspot numbers."""
+    output.check_destinations([], None, options.plot)
+    folder = resources.files("lleest.datasets")
+    with resources.as_file(folder / "sunspots.toml") as path:
+        model, params = lleest.read_model(path)
+    with resources.as_file(folder / "sunspots.csv") as path:
+        data = lleest.read_data(path, model)
+    result = lleest.fit(model, data, params)
+    print(result)
+    print(f"Period of the undamped cycle: {2 * np.pi / result.params['omega']:.1f} years")
+    future = {"times": data.times[-1] + np.arange(1, 23), "inputs": None}
+    output.write({options.plot: output.picture(result, options.plot, [future])}, result.converged)
+    return 0 if result.converged else 1
+
+
+def _check_effort(options: Namespace, rows: int) -> None:
+    starts = whole_number("--starts", options.starts or 1, most=_MAX_STARTS)
+    steps = whole_number("--steps", options.steps or 1, most=_MAX_STEPS)
+    if (options.starts or options.steps) and starts * steps * rows > _MAX_TOTAL_STEPS:
+        raise ValueError(
+            f"--steps, --starts: times the {rows:,} rows they make more than {_MAX_TOTAL_STEPS:,}"
+        )
+
+
+def _method(options: Namespace) -> Any:
+    if options.method == "adaptive":
+        if options.steps is not None:
+            raise ValueError("--steps: the adaptive method chooses its own")
+        return AdaptiveLL()
+    if options.method in _STEPPED:
+        return _STEPPED[options.method](steps=options.steps)
+    return MomentODE(options.method, options.steps)

@@ -1,0 +1,68 @@
+"""What the commands read."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import lleest
+from lleest import Data, Fit, Model
+from lleest.cli.output import say
+from lleest.statement.data import members_of
+
+_OPTIONS = """time values time_unit dayfirst date_format timezone origin spacing decimal missing
+repeated fill_inputs censored long wide delimiter encoding sheet header names""".split()  # noqa: SIM905
+
+
+def table(path: Path, model: Model, options: Namespace, **more: Any) -> Any:
+    from lleest.io.tables.opening import read_table  # pandas is slow to import
+
+    given = {name: getattr(options, name) for name in _OPTIONS}
+    try:
+        account = read_table(path, model, given | more)
+    except ValueError as error:
+        flags = [name for name in (*_OPTIONS, "by") if _asks_for(name, str(error))]
+        hint = ", ".join("--" + name.replace("_", "-") for name in flags)
+        raise ValueError(f"{error} (on the command line: {hint})" if flags else error) from None
+    say(f"read {account}")
+    return account.data
+
+
+def _asks_for(option: str, message: str) -> bool:
+    return any(
+        f"{verb} {option}{end}" in f"{message} " for verb in ("set", "option", ",") for end in " ,"
+    )
+
+
+def design(path: Path, model: Model, options: Namespace) -> Any:
+    """The times, inputs and doses of a table; a list if it is a dosing table with several IDs."""
+    return table(path, model, options, values=[])
+
+
+def table_after(data: Data, path: Path, model: Model, options: Namespace, **more: Any) -> Any:
+    """Further rows, on the calendar of `data`, and by default with dates written as its were."""
+    calendar = data.calendar
+    if calendar is not None:
+        more |= {"origin": calendar.origin, "time_unit": calendar.unit}
+        more["timezone"] = options.timezone or calendar.timezone
+        more["dayfirst"] = calendar.dayfirst if options.dayfirst is None else options.dayfirst
+    try:
+        found = table(path, model, options, **more)
+    except ValueError:
+        if calendar is None or calendar.date_format is None or options.date_format:
+            raise
+        found = table(path, model, options, **more, date_format=calendar.date_format)
+    if (members_of(found)[0].calendar is None) != (calendar is None):
+        raise ValueError(f"{path}: wanted the data's kind of time, dates or numbers")
+    return found
+
+
+def require_no_inputs(model: Model) -> None:
+    if model.inputs:
+        raise ValueError(f"the model has the inputs {list(model.inputs)}; give a table with --like")
+
+
+def saved_fit(path: Path) -> Fit:
+    result = lleest.load(path)
+    if result.model is None:
+        raise ValueError(f"{path} holds no equations; use lleest.load(path, model) in Python")
+    return result

@@ -1,0 +1,87 @@
+"""The command that simulates. Its docstring is its help."""
+
+from argparse import Namespace
+from typing import Any
+
+import jax
+import numpy as np
+
+import lleest
+from lleest import Data, Model
+from lleest.cli import output, reading, tables
+from lleest.statement.checks import random_key
+from lleest.statement.data import members_of
+from lleest.statement.doses import COLUMNS, SHIFT
+
+_MAX_ROWS = 10_000_000
+
+
+def simulate(options: Namespace) -> int:
+    """Draw series from a model, as a table."""
+    out = tables.destination(options.out)
+    output.check_destinations([options.model, options.like], out)
+    with options.model.open("rb") as file:
+        saved = file.read(64).lstrip().startswith(b"{")
+    if saved:
+        result = reading.saved_fit(options.model)
+        if np.ndim(result.loglik) or any(result._parameters.layout.per_series):
+            raise ValueError(f"{options.model} holds parameters for several series; wanted one set")
+        model, params = result._problem.required_model(), result.as_params
+    else:
+        model, params = lleest.read_model(options.model)
+    like = (
+        reading.design(options.like, model, options)
+        if options.like
+        else _grid(model, *options.times)
+    )
+    frames, parts, finite = members_of(like), [], True
+    if (options.count or 1) * sum(len(frame.times) for frame in frames) > _MAX_ROWS:
+        raise ValueError(f"--count: that is more than {_MAX_ROWS:,} rows")
+    for number, frame in enumerate(frames):
+        settings = {
+            "count": options.count,
+            "inputs": frame.inputs,
+            "hold": frame.hold,
+            "doses": frame.doses,
+        }
+        key = (
+            options.seed
+            if len(frames) == 1
+            else jax.random.fold_in(random_key(options.seed), number)
+        )
+        data = lleest.simulate(model, frame.times, params, key=key, **settings)
+        finite &= bool(np.isfinite(np.asarray(data.states)).all())
+        for i, member in enumerate(members_of(data)):
+            labels = [frame.name] * (len(frames) > 1) + [i] * data.is_batch
+            parts.append(_simulated_columns(model, frame, member, labels, options.states))
+    return tables.emit(parts, out, {}, finite)
+
+
+def _simulated_columns(
+    model: Model, frame: Data, data: Data, labels: list[Any], states: bool
+) -> tables.Columns:
+    clock = frame.times if data.doses is None else frame.times - data.doses[SHIFT]
+    columns: tables.Columns = [(tables.time_header(model), tables.time_column(frame, clock))]
+    if labels:
+        label = labels[0] if len(labels) == 1 else "-".join(map(str, labels))
+        columns.append(("ID" if model.doses else "series", [label] * len(clock)))
+    columns += [*zip(model.outputs or (), data.values.T, strict=True), *data.inputs.items()]
+    if data.doses is not None:
+        taken = {name.upper() for name in data.inputs}
+        columns += [(name, data.doses[name]) for name in COLUMNS if name not in taken]
+    if states:
+        names = (f"{name}_true" for name in model.states or ())
+        columns += zip(names, np.asarray(data.states).T, strict=True)
+    return columns
+
+
+def _grid(model: Model, first: float, last: float, gap: float) -> Data:
+    reading.require_no_inputs(model)
+    if model.doses:
+        raise ValueError("the model takes doses; give a dosing table with --like")
+    if not (gap > 0 and 0 <= (last - first) / gap < _MAX_ROWS):
+        raise ValueError(
+            f"--times: wanted FIRST <= LAST, a positive GAP, and under {_MAX_ROWS:,} rows"
+        )
+    times = first + gap * np.arange(int((last - first) / gap + 1e-9) + 1)
+    return Data(times, np.zeros(len(times)))

@@ -1,0 +1,1 @@
+"""The equation language: text is parsed into trees, and never executed."""

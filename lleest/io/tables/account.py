@@ -1,0 +1,41 @@
+"""What was read from a table, and a line that says so."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lleest.statement.calendar import TIME_UNITS
+from lleest.statement.data import members_of
+
+
+class Account(NamedTuple):
+    """The data, and the headers of its columns by their roles."""
+
+    data: Any
+    columns: dict[str, list[str]]
+
+    def __str__(self) -> str:
+        members = members_of(self.data)
+        roles = (f"{role} {_listed(names)}" for role, names in self.columns.items() if names)
+        rows = f"{sum(len(data.times) for data in members):,} rows"
+        rows += f" of {len(members):,} series" * (len(members) > 1)
+        ends = np.array([min(d.times[0] for d in members), max(d.times[-1] for d in members)])
+        gaps, calendar = np.concatenate([np.diff(d.times) for d in members]), members[0].calendar
+        first, last = (
+            (f"{x:.12g}" for x in ends) if calendar is None else calendar.dates(ends).astype(str)
+        )
+        line = f"{', '.join(roles)}; {rows} from {first} to {last}"
+        if not gaps.any():
+            return line
+        gap, unit = float(np.median(gaps[gaps > 0])), ""
+        if calendar is not None:
+            seconds = gap * TIME_UNITS[calendar.unit]
+            unit = [x for x, size in TIME_UNITS.items() if size <= 1.02 * seconds or size == 1][-1]
+            gap = seconds / TIME_UNITS[unit]
+        return f"{line}, typical gap {gap:.3g} {unit}".rstrip()
+
+
+def _listed(names: list[str], shown: int = 8) -> str:
+    return " + ".join(map(repr, names[:shown])) + f" + {len(names) - shown} more" * (
+        len(names) > shown
+    )
