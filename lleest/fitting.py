@@ -81,8 +81,9 @@ def fit(
         covariance: "hessian", "fisher" or "sandwich".
         check: compare an approximate likelihood with a better one, where that is cheap, and warn
             if the estimates would move by more than half a standard error.
-        effects: how random effects are integrated out: "focei" (the default), "laplace", or a
-            number of adaptive Gauss-Hermite nodes for each effect.
+        effects: how random effects are integrated out: "focei", "laplace", or a number of
+            adaptive Gauss-Hermite nodes for each effect. The default is "laplace", and "focei"
+            where that finds no optimum; `fit.effects` says which.
         progress: as for `fit_batch`.
 
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
@@ -92,6 +93,10 @@ def fit(
     if not isinstance(check, bool | np.bool_):
         raise ValueError(f"check: got {check!r}, wanted True or False")
     result = _fit(model, data, params, settings, pooled=True)
+    if effects is None and result.effects is not None and not result.converged:
+        # The exact curvature jumps where a random lag crosses a row, and may not be positive.
+        plainer = _fit(model, data, params, dataclasses.replace(settings, effects="focei"), True)
+        result = plainer if plainer.converged else result
     result = dataclasses.replace(result, bias_check=self_check(result)) if check else result
     if warning := warning_for(result, result.bias_check):
         warnings.warn(warning, FitWarning, stacklevel=2)

@@ -11,6 +11,7 @@ from lleest.statement.laws import (
     StudentT,
     VonMises,
 )
+from lleest.statement.transformed import Transformed
 
 __all__ = [
     "Bernoulli",
@@ -21,5 +22,6 @@ __all__ = [
     "Normal",
     "Poisson",
     "StudentT",
+    "Transformed",
     "VonMises",
 ]

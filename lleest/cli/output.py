@@ -94,6 +94,8 @@ def fit_json(fit: Fit) -> str:
     content = {name: plain(getattr(fit, name)) for name in fields}
     content |= {"conf_int": plain(fit.conf_int()), "status": plain(fit.status.name)}
     content |= {"method": repr(fit.method), "notes": fit.notes}
+    if fit.model is not None and fit.model.derived:
+        content["derived"] = plain(fit.derived()._asdict())
     if (random := fit.random) is not None:
         fields = "sd", "effects", "effects_stderr", "values", "shrinkage"
         found = {name: getattr(random, name) for name in fields} | {"corr": random.corr.to_dict()}

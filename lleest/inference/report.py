@@ -7,12 +7,14 @@ import jax
 import numpy as np
 
 from lleest.inference.cautions import SENTENCES, WARNED_OF, Caution
+from lleest.inference.derived import Derived
 from lleest.inference.estimates import Estimates
 from lleest.inference.population_report import integration_doubts, population_facts, spread_table
 from lleest.inference.residuals import Outcome
 from lleest.inference.self_check import BiasCheck
 from lleest.inference.summary import Summary
 from lleest.methods.particles import Particles
+from lleest.statement.checks import normal_quantile
 from lleest.statement.data import Data
 from lleest.statement.parameters import entry_names, path_name
 
@@ -74,7 +76,11 @@ def _on_intervals(fit: Estimates, level: float) -> list[str]:
 
 
 def single_summary(
-    fit: Estimates, tests: dict[str, list[Outcome]], level: float, check: BiasCheck | None
+    fit: Estimates,
+    tests: dict[str, list[Outcome]],
+    level: float,
+    check: BiasCheck | None,
+    derived: Derived | None,
 ) -> Summary:
     clustered = fit.covariance == "sandwich" and bool(fit._findings.clustered)
     outcome = "yes" if fit.converged else "NO"
@@ -101,6 +107,7 @@ def single_summary(
         titles.insert(2, "MC err")
         columns.insert(2, fit._findings.monte_carlo_error)
     tables = [_table(fit, titles, columns, fit._remarks), *spread_table(fit, level)]
+    tables += [] if derived is None else [_derived_table(derived, level, titles[-2:])]
     tables += _residual_table(tests)
     unmade = [str(check)] if check is not None and np.isnan(check.largest) else []
     return Summary(
@@ -161,6 +168,21 @@ def _table(
         rest = f"{len(rows) - _MAX_ROWS} more in to_frame()"
         rows = [*rows[:_MAX_ROWS], ["...", *[""] * len(titles), rest]]
     return [["parameter", *titles, ""], *rows]
+
+
+def _derived_table(derived: Derived, level: float, ends: list[str]) -> list[list[str]]:
+    rows, half = [["derived", "estimate", "std err", *ends, ""]], normal_quantile(level)
+    leaves = zip(
+        jax.tree.leaves_with_path(derived.value), jax.tree.leaves(derived.stderr), strict=True
+    )
+    for (path, values), errors in leaves:
+        for name, x, error in zip(
+            entry_names(path_name(path), values.shape), values.flat, errors.flat, strict=True
+        ):
+            rows.append(
+                [name, *(f"{y:.6g}" for y in (x, error, x - half * error, x + half * error)), ""]
+            )
+    return rows[: _MAX_ROWS + 1]
 
 
 def _residual_table(tests: dict[str, list[Outcome]]) -> list[list[list[str]]]:

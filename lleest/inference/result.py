@@ -63,9 +63,9 @@ class Fit(Uncertainty):
         if self._is_batch:
             return report.batch_summary(self, level)
         known = self.converged and (self.model is not None or self._saved_residuals is not None)
-        return report.single_summary(
-            self, self._tests(None) if known else {}, level, self.bias_check
-        )
+        derived = self.derived() if self.model is not None and self.model.derived else None
+        tests = self._tests(None) if known else {}
+        return report.single_summary(self, tests, level, self.bias_check, derived)
 
     @functools.cached_property
     def residuals(self) -> Float[np.ndarray, "*n M r"]:

@@ -79,8 +79,14 @@ class Uncertainty(Estimates):
         with self._objective(copies=whole_number("count", count, least=2)) as objective:
             return bootstrap_at(objective, self._theta, count, random_key(key))
 
-    def derived(self, function: Callable[[PyTree], PyTree]) -> Derived:
-        """The value of `function(params)`, written with `jax.numpy`, and its standard error."""
+    def derived(self, function: Callable[[PyTree], PyTree] | None = None) -> Derived:
+        """The value of `function(params)`, written with `jax.numpy`, and its standard error.
+
+        By default they are those of the model's own derived quantities.
+        """
+        function = function or self._problem.required_model().derived
+        if function is None:
+            raise ValueError("function: wanted one, since the model has no derived quantities")
         with in_float64():
             return to_numpy(derive(function, self._parameters.layout, self._theta, self.cov))
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from lleest.io.language.priors import StatedPrior
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.base import Method
 from lleest.methods.exact import Exact
@@ -54,6 +55,7 @@ def encode_tree(tree: PyTree) -> dict[str, Any]:
             "fixed": tree.fixed,
             "per_series": tree.per_series,
             "prior": tree.prior is not None,
+            "stated_prior": repr(tree.prior) if isinstance(tree.prior, StatedPrior) else None,
             "matrix": tree.kind,
         }
         if tree.random is None:
@@ -80,7 +82,8 @@ def decode_tree(node: dict[str, Any]) -> PyTree:
     match node["kind"]:
         case "param":
             value, lower, upper = (decode_array(node[name]) for name in ("value", "lower", "upper"))
-            prior = _unsaved_prior if node["prior"] else None
+            stated = node.get("stated_prior")
+            prior = StatedPrior.of(stated) if stated else _unsaved_prior if node["prior"] else None
             more = {"per_series": node["per_series"], "kind": node.get("matrix")}
             param = Param(value, lower, upper, node["fixed"], prior, **more)
             if "random" not in node:

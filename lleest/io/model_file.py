@@ -2,13 +2,16 @@
 
 import os
 import re
-import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from lleest.estimation.layout import checked_entries
-from lleest.io.language.equations import Source, build_model
+from lleest.io import toml_text
+from lleest.io.language.equations import Builder
 from lleest.io.language.expressions import suggestion
+from lleest.io.language.names import indexed, members
+from lleest.io.language.source import Source
 from lleest.io.text import decodings
 from lleest.statement.calendar import TIME_UNITS
 from lleest.statement.checks import at, one_of
@@ -17,9 +20,9 @@ from lleest.statement.parameters import Param
 from lleest.statement.population import population_of
 
 _MAX_BYTES = 1_000_000
-_READING = ("time", "hold", "time_unit", "censored")
-_EVENTS = ("initial_time", "breaks", "doses", "lag", "bioavailability")
-_SETTINGS = ("value", "lower", "upper", "fixed")
+_READING = ("time", "hold", "time_unit", "censored", "values", "spacing", "long")
+_OF_THE_SOURCE = Source._fields[Source._fields.index("initial_time") :]
+_SETTINGS = ("value", "lower", "upper", "fixed", "prior")
 _KEYS = (
     "equations",
     "parameters",
@@ -28,7 +31,7 @@ _KEYS = (
     "burn_in",
     "student_t",
     *_READING,
-    *_EVENTS,
+    *_OF_THE_SOURCE,
 )
 
 
@@ -42,7 +45,7 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
         if len(raw) > _MAX_BYTES:
             raise ValueError(f"a model file may hold {_MAX_BYTES:,} bytes at most")
         text = next(decodings(raw))[0].replace("\r\n", "\n").replace("\r", "\n")
-        content = _toml(text)
+        content = toml_text.parsed(text)
         _check_keys(content, _KEYS)
         for key, kind in (("equations", str), ("parameters", dict)):
             if not isinstance(content.get(key), kind):
@@ -50,15 +53,16 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
                     'equations = """...""" above any [table]' if kind is str else "[parameters]"
                 )
                 raise ValueError(f"wanted {wanted}")
-        params = {name: _param(name, entry) for name, entry in content["parameters"].items()}
-        population_of(params)  # which checks the blocks
+        params = {name: _param(name, entry) for name, entry in _entries(content["parameters"])}
         inputs = content.get("inputs", [])
         if not isinstance(inputs, list) or not all(isinstance(name, str) for name in inputs):
             raise ValueError(f'inputs: got {inputs!r}, wanted a list of names such as ["T_ext"]')
         one_of("hold", content.get("hold", "zero"), ("zero", "linear"))
         one_of("time_unit", content.get("time_unit", "days"), tuple(TIME_UNITS))
-        if not isinstance(content.get("time", ""), str):
-            raise ValueError(f"time: got {content['time']!r}, wanted a column's name in quotes")
+        for key in ("time", "values", "long"):
+            columns = content[key] if isinstance(content.get(key), list) else [content.get(key, "")]
+            if not all(type(column) in (str, int) for column in columns):
+                raise ValueError(f"{key}: got {content[key]!r}, wanted a column's name in quotes")
         source = Source(
             content["equations"],
             content.get("initial"),
@@ -67,21 +71,31 @@ def read_model(path: str | os.PathLike[str]) -> tuple[Model, dict[str, Param]]:
             content.get("burn_in", 0),
             content.get("student_t"),
             {key: content[key] for key in _READING if key in content},
-            *map(content.get, _EVENTS),
+            **{key: content[key] for key in _OF_THE_SOURCE if key in content},
         )
-        return build_model(source, _first_line(text)), params
+        builder = Builder(source, _first_line(text), warn=True)
+        unstated = builder.parameters - params.keys()
+        for_members = {
+            x: own
+            for name, own in params.items()
+            for x in members(name, unstated | builder.parameters & {name})
+        }
+        population_of(for_members)  # which checks the blocks
+        return builder.model(), for_members
 
 
-def _toml(text: str) -> dict[str, Any]:
-    # TOML wants quotes around a key such as a Greek letter; the user should not have to know.
-    pieces = re.split(r"(\"\"\".*?\"\"\"|'''.*?''')", text, flags=re.DOTALL)
-    pieces[::2] = [
-        re.sub(r"(?m)^([ \t]*)(\w+)(?=[ \t]*=)", r'\1"\2"', piece) for piece in pieces[::2]
-    ]
-    try:
-        return tomllib.loads("".join(pieces))
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"this is not valid TOML: {error}") from None
+def _entries(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """A list of values for k gives k[1], k[2] and so on, unless one of them is stated too."""
+    for name, entry in table.items():
+        fields = entry if isinstance(entry, dict) else {"value": entry}
+        if not isinstance(fields.get("value"), list) or (
+            name in _KEYS and any(isinstance(x, str) for x in fields["value"])
+        ):
+            yield name, entry
+            continue
+        for i, value in enumerate(fields["value"], 1):
+            if indexed(name, [i]) not in table:
+                yield indexed(name, [i]), fields | {"value": value}
 
 
 def _first_line(text: str) -> int:
@@ -100,7 +114,7 @@ def _check_keys(table: dict[str, Any], allowed: tuple[str, ...]) -> None:
 
 def _param(name: str, entry: Any) -> Param:
     with at(f"parameters: {name}"):
-        if name in (*_READING, "doses") and isinstance(entry, str):
+        if name in _KEYS and isinstance(entry, str | list):
             raise ValueError("move this line above [parameters]")
         fields = _fields(entry, (*_SETTINGS, "per_series", "random", "block", "corr"))
         if "random" in fields:

@@ -20,7 +20,8 @@ from lleest.inference.self_check import BiasCheck
 from lleest.io import encoding
 from lleest.io.consistency import check_consistent
 from lleest.io.files import write_atomically
-from lleest.io.language.equations import Source, build_model, source_of
+from lleest.io.language.equations import Builder, source_of
+from lleest.io.language.source import Source
 from lleest.methods.base import Method
 from lleest.methods.exact import Exact
 from lleest.statement.checks import whole_number
@@ -95,8 +96,8 @@ def load(
 
     Args:
         model: needed to filter, smooth, forecast or refit, unless it was built from equations.
-        like: the parameters as given to `fit`, to restore priors and equinox modules. Without it a
-            module comes back as a dict of its arrays.
+        like: the parameters as given to `fit`, to restore equinox modules and priors that are code.
+            Without it a module comes back as a dict of its arrays.
         method: the `Exact` method, if the fit used one.
     """
     content = _verified(Path(path))
@@ -132,7 +133,7 @@ def _decoded(content: dict[str, Any], with_model: bool) -> Fit:
     params = encoding.decode_tree(content["start"])
     parameters = free_parameters(params, count_series(data), not pooled)
     effects = checked_choice(content.get("effects"), parameters.population)
-    model = build_model(Source(**source)) if with_model and source else None
+    model = Builder(Source(**source)).model() if with_model and source else None
     problem = Problem(model, data, parameters, pooled, effects=effects)
     fit = Fit(
         encoding.decode_method(content["method"]),

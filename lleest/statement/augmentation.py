@@ -40,6 +40,7 @@ def augment(model: Model) -> Model:
         jump=model.jump and _Augmented(model, "jump"),
         initial_time=model.initial_time,
         breaks=model.breaks,
+        derived=model.derived,
     )
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 from lleest.compiler.snapshot import while_unchanged
 from lleest.compiler.switches import switches_of
 from lleest.compiler.traced import Traced, trace
+from lleest.statement.calculus import ito_drift
 from lleest.statement.model import Inherited, Model, Pinned, is_zero
 from lleest.statement.observation import law_channels
 from lleest.statement.parts import Reader, checked_parts, count_states, variables
@@ -85,6 +86,9 @@ def _bound(reader: Reader, channels: int | None, interpolated: bool) -> System:
         base = base.holding({}, base.numbers)
     states = count_states(reader, channels) if base is None else base.states + base.channels
     parts = checked_parts(reader, states, channels)
+    if model.calculus != "ito":
+        corrected = ito_drift(parts["drift"], parts["diffusion"], model.calculus)
+        parts["drift"] = reader.composed(corrected, states)
     hidden_switch = _add_switches(parts, reader, states, interpolated)
     drift, diffusion = (
         parts.get(f"{name} between switches", parts[name]) for name in ("drift", "diffusion")

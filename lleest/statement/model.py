@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from lleest.numerics.precision import has_tracer
+from lleest.statement.calculus import checked_calculus
 from lleest.statement.checks import positive_number, real_array, whole_number
 from lleest.statement.events import (
     by_compartment,
@@ -64,6 +65,9 @@ class Model(Tree):
         observation: instead of `observe` and `noise_cov`, a list with a law for each channel: from
             `lleest.laws`, or any object with `log_prob`.
         lag, bioavailability: by dosed state, a number or a function of `p` or of `(p, u)`.
+        calculus: "ito" or "stratonovich", or a list with one for each noise.
+        derived: a function of `p` that gives a dict of quantities, which a fit reports with their
+            standard errors.
     """
 
     drift: Callable[..., Any]
@@ -84,6 +88,8 @@ class Model(Tree):
     lag: tuple[Any, ...] | None  # by compartment
     bioavailability: tuple[Any, ...] | None
     observation: Callable[..., Any] | None
+    calculus: str | tuple[str, ...] = eqx.field(static=True)
+    derived: Callable[..., Any] | None
 
     def __init__(
         self,
@@ -106,12 +112,17 @@ class Model(Tree):
         lag: Any = None,
         bioavailability: Any = None,
         observation: Callable[..., Any] | None = None,
+        calculus: str | Sequence[str] = "ito",
+        derived: Callable[..., Any] | None = None,
     ) -> None:
         functions = {"drift": drift, "diffusion": diffusion, "observe": observe, "jump": jump}
         functions["observation"] = self.observation = observation
         for name, function in functions.items():
             if not callable(function) and (function is not None or name == "drift"):
                 raise ValueError(f"{name}: got {function!r}, wanted a function of (t, x, p)")
+        if derived is not None and not callable(derived):
+            raise ValueError(f"derived: got {derived!r}, wanted a function of p")
+        self.calculus, self.derived = checked_calculus(calculus), derived
         self.drift, self.diffusion, self.observe = drift, diffusion, observe
         self.noise_cov = _values_or_function("noise_cov", noise_cov)
         self.initial_mean = (
@@ -159,6 +170,9 @@ class Model(Tree):
         doses: str | Sequence[str] | None = None,
         lag: Mapping[str, str | float] | str | float | None = None,
         bioavailability: Mapping[str, str | float] | str | float | None = None,
+        calculus: str = "ito",
+        reaction_noise: str | float = 1,
+        derived: Mapping[str, str] | None = None,
     ) -> "Model":
         """A model from lines such as `dx = -k*x*dt + s*dw` and `y ~ Normal(x, noise)`.
 
@@ -172,14 +186,18 @@ class Model(Tree):
             parameters: their names, or the dict of them, so that a misspelt or an unused one is
                 reported. Without it, every unknown symbol is a parameter.
             breaks, lag, bioavailability: as for `Model`, with numbers or expressions.
+            calculus: "stratonovich" takes every dw as if it were written `∘ dw`.
+            reaction_noise: a factor on the square-root noise of reactions; 0 leaves it out.
+            derived: expressions in the parameters by name, which a fit reports.
         """
-        from lleest.io.language.equations import Source, build_model  # which builds on this module
+        from lleest.io.language.equations import Builder, Source  # which build on this module
 
         declared = None if parameters is None else list(parameters)
         measured = list(_names("inputs", inputs) or ())
         stated = initial, declared, measured, burn_in, student_t
         events = initial_time, breaks, doses, lag, bioavailability
-        return build_model(Source(text, *copy.deepcopy((*stated, None, *events))))
+        rest = copy.deepcopy((*stated, None, *events, calculus, reaction_noise, derived))
+        return Builder(Source(text, *rest), warn=True).model()
 
 
 class Pinned:

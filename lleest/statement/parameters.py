@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from lleest.numerics.precision import has_tracer
-from lleest.statement.checks import one_of, real_array
+from lleest.statement.checks import at, one_of, real_array
 from lleest.statement.matrices import KINDS, checked_matrix
 from lleest.statement.tree import Tree
 
@@ -24,7 +24,8 @@ class Param(Tree):
         value: a number or an array.
         lower, upper: bounds, which broadcast against `value`.
         fixed: hold the value instead of estimating it.
-        prior: its log-density, as a JAX function of the value or an object with `log_prob`.
+        prior: text such as "LogNormal(0, 1)", which is saved with a fit and supplies missing
+            bounds; or a log-density, as a JAX function of the value or an object with `log_prob`.
             `fit` then maximises the posterior.
         per_series: each series has a value of its own, while they share the other parameters.
             Give one number for all, or an array whose first axis runs over the series.
@@ -62,6 +63,10 @@ class Param(Tree):
         kind: str | None = None,
     ) -> None:
         self.value = real_array("value", value)[()]
+        if isinstance(prior, str):
+            prior, lower, upper = _stated_prior(
+                prior, lower, upper, random is None and kind is None
+            )
         self.lower = _bound("lower", lower, self.value.shape)
         self.upper = _bound("upper", upper, self.value.shape)
         for name, flag in (("fixed", fixed), ("per_series", per_series)):
@@ -88,6 +93,23 @@ class Param(Tree):
     def replace(self, **changes: Any) -> "Param":
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return Param(**fields | changes)
+
+
+def _stated_prior(text: str, lower: Any, upper: Any, may_bound: bool) -> tuple[Any, ...]:
+    """With its bounds. Those of a random parameter set its scale, and so are never supplied."""
+    from lleest.io.language.priors import StatedPrior  # which builds on this module
+
+    with at("prior"):
+        prior = StatedPrior.of(text)
+    bounds = []
+    for name, given, end, side in zip(
+        ("lower", "upper"), (lower, upper), prior.support, (1, -1), strict=True
+    ):
+        bounds.append(end if given is None and may_bound and np.isfinite(end) else given)
+        bound = real_array(name, -side * np.inf if bounds[-1] is None else bounds[-1])
+        if not has_tracer(bound) and np.any(side * bound < side * end):
+            raise ValueError(f"prior: {text} ends at {end:g}; set {name} to that, or inside it")
+    return prior, *bounds
 
 
 def _standard_deviation(given: Any, shape: tuple[int, ...]) -> Param:

@@ -21,7 +21,12 @@ dx = (u - rate*x)*dt + s*sqrt(max(x, 0))*dw1
 dz/dt = x - z
 z <- 0.5*z
 "the y" ~ Normal(x + z, 0.1)
-n ~ Poisson(exp(z))"""
+n ~ Poisson(exp(z))
+f(a, b) = a*sum(w[i]^b for i in 1..2 if i > 0 and b < 3)
+w = [1, k]
+z + 2 x -> z: f(x, 2)*(u == "F")
+dv[i] = v[i] ∘ dW_2 for i in 1..2
+sqrt(m + 1) ~ StudentT(4, v[1], 1)"""
 PIECES = [
     *"()[]^*/+-,=~<>#\"'.:;\\ \n\t\x00",
     "**",
@@ -52,6 +57,10 @@ TABLES = [
     "date;y;u\n01.02.2024 10:00;1,5;2\n13.02.2024 11:30;2,5;3\n14.02.2024 00:00;;4\n",
     "time\ty\tu\n2024-01-01T00:00+01:00\t1\t2\n2024-01-02T00:00Z\t2\t2\n",
     "ID,TIME,AMT,ADDL,II,SS,EVID,y,u\n1,0,100,2,12,0,1,.,1\n1,1,.,.,.,.,0,3,1\n2,0,5,0,0,0,4,.,1\n",
+    "n,Date,Time,y,u\n,,,mg,(1)\n1,Mon 15/01/24,11:30 PM,$1.5,yes\n2,Tue 16/01/24,24:00,$2,no\n",
+    "year,month,what,value\n1990,Dec,y,1\n1990,Dec,u,2\n1991,1,y,3\n1991,1,u,4\n",
+    "name,1990Q1,1990Q2,1990Q3\ny,1%,2%,\nu,4,5,6\n",
+    "# time y u\n0:30:00 1 2\nPT2H 3 4\n",
 ]
 ROUNDS = 150
 
@@ -81,8 +90,10 @@ def outcomes(work, inputs):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_equations(seed):
     def work(text):
-        model = Model.from_equations(text, inputs=["u"], initial={"x": 1, "z": 0})
-        model.drift(0.0, np.ones(2), collections.defaultdict(float), {"u": 1.0})
+        model = Model.from_equations(text, inputs=["u"], initial={"x": 1, "z": 0, "v": 1})
+        x, u = np.ones(len(model.states)), dict.fromkeys(model.inputs, 1.0)
+        for function in filter(None, (model.drift, model.observation)):
+            function(0.0, x, collections.defaultdict(float), u)
 
     rng = np.random.default_rng(seed)
     assert 0 < outcomes(work, (mutated(rng, EQUATIONS) for _ in range(ROUNDS))) < ROUNDS
@@ -109,6 +120,26 @@ def test_tables(seed, tmp_path):
     texts = [mutated(rng, TABLES[i % len(TABLES)]).encode() for i in range(ROUNDS)]
     others = [damaged(raw) for raw in [book.getvalue(), TABLES[0].encode("utf-16")] * 15]
     assert 0 < outcomes(work, texts + others) < ROUNDS
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_model_files(seed, tmp_path):
+    text = """equations = "dx[i] = -k[i]*x[i]*dt + s*dw[i] for i in 1..2"
+    time = ["Date", 2]
+    initial = { x = [1, { mean = "k[1]", sd = 1 }] }
+    [parameters]
+    k = { value = [1, 2], lower = 0, random = 0.3, block = "a" }
+    s = { value = 1, prior = "Gamma(2, 1/2)" }
+    [derived]
+    r = "s/k[2]"
+    """
+
+    def work(text):
+        (tmp_path / "model.toml").write_text(text)
+        lleest.read_model(tmp_path / "model.toml")
+
+    rng = np.random.default_rng(seed)
+    assert 0 < outcomes(work, (mutated(rng, text) for _ in range(ROUNDS))) < ROUNDS
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from lleest.numerics.precision import AnyArray
 from lleest.statement.population import Population
 from lleest.statement.tree import static_field
 
-DEFAULT = "laplace"  # a third to a half of FOCE's error, at up to twice its cost
+DEFAULT = "laplace"
 MAX_POINTS, _MAX_NODES = 100_000, 100
 # The nodes each way that check a fit, by the number of effects. Beyond, points are scattered.
 _CHECKING_NODES, _SCATTERED_POINTS = (15, 7, 5, 4, 3, 3), 1024

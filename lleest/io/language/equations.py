@@ -1,259 +1,180 @@
 """A `Model` built from equations."""
 
-import dataclasses
-import itertools
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from lleest.compiler.snapshot import Immutable
-from lleest.io.language.expressions import ZERO, Node, squared, suggestion, value_of
-from lleest.io.language.settings import (
-    Start,
-    by_dosed_state,
-    initial_state,
-    listed_expressions,
-    never_rests,
-)
-from lleest.io.language.statements import Statements, is_differential, parse_statements
-from lleest.statement.laws import BY_NAME
+from lleest.io.language import settings
+from lleest.io.language.expressions import ZERO, Node, squared
+from lleest.io.language.formulas import Formula, Laws, Quantities, Setting, SettingWithInputs
+from lleest.io.language.names import is_differential
+from lleest.io.language.source import Source
+from lleest.io.language.statements import Declared, Statements, parse_statements
+from lleest.io.language.symbols import checked_symbols, idle_lines
+from lleest.statement.calculus import CALCULI
+from lleest.statement.checks import at, one_of
 from lleest.statement.model import Model, Unstated
-from lleest.statement.start import STATIONARY, PartlyStationary
+from lleest.statement.start import STATIONARY
 
 _OF_DOSES = "lag", "bioavailability"
 
 
-class Source(NamedTuple):
-    """A model as plain data, with how a model file says that its table is to be read."""
-
-    equations: str
-    initial: Any
-    parameters: list[str] | None = None
-    inputs: list[str] | None = None
-    burn_in: int = 0
-    student_t: float | None = None
-    reading: dict[str, Any] | None = None
-    initial_time: float | None = None
-    breaks: Any = None
-    doses: Any = None
-    lag: Any = None
-    bioavailability: Any = None
-
-
-@dataclasses.dataclass(frozen=True)
-class _Formula(Immutable):
-    """A model function. Equal equations give equal formulas, which share compiled code."""
-
-    entries: tuple[Node, ...]
-    shape: tuple[int, ...]
-    helpers: tuple[tuple[str, Node], ...]
-    states: tuple[str, ...]
-    parameters: tuple[str, ...]
-    source: Source = dataclasses.field(compare=False, repr=False)
-
-    def __repr__(self) -> str:
-        return "<equations>"
-
-    def __call__(self, *args: Any) -> Any:
-        absent: tuple[Any, ...] = (None, None) if len(args) <= 2 else ()
-        t, x, p, *inputs = absent + args
-        values: dict[str, Any] = {"pi": np.float64(np.pi), "t": t} | {
-            name: p[name] for name in self.parameters
-        }
-        values |= {} if x is None else {name: x[i] for i, name in enumerate(self.states)}
-        values |= inputs[0] if inputs else {}
-        values = {k: np.float64(v) if isinstance(v, int | float) else v for k, v in values.items()}
-        with np.errstate(all="ignore"):
-            for name, node in self.helpers:
-                values[name] = value_of(node, values)
-            stated = {
-                i: value_of(node, values) for i, node in enumerate(self.entries) if node != ZERO
-            }
-        if len(stated) == len(self.entries):
-            return jnp.array(list(stated.values()), float).reshape(self.shape)
-        result = jnp.zeros(len(self.entries))
-        if stated:
-            result = result.at[np.array(list(stated))].set(jnp.array(list(stated.values()), float))
-        return result.reshape(self.shape)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Setting(_Formula):
-    """A function of the parameters alone, with "stationary" at some places of its vector."""
-
-    stationary: tuple[int, ...] = ()
-
-    def __call__(self, *args: Any) -> Any:
-        values = super().__call__(*args)
-        return PartlyStationary(values, self.stationary) if self.stationary else values
-
-
-class _SettingWithInputs(_Setting):
-    def __call__(self, p: Any, u: Any) -> Any:
-        return super().__call__(p, u)
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class _Laws(_Formula):
-    """Its entries are the arguments of these laws, one after another."""
-
-    laws: tuple[tuple[str, int], ...] = ()  # each with its number of arguments
-
-    def __call__(self, *args: Any) -> Any:
-        values = iter(super().__call__(*args))
-        return [BY_NAME[law](*itertools.islice(values, count)) for law, count in self.laws]
-
-
 def stated_source(model: Model | None) -> Source | None:
-    return model.drift.source if model is not None and isinstance(model.drift, _Formula) else None
+    return model.drift.source if model is not None and isinstance(model.drift, Formula) else None
 
 
 def source_of(model: Model | None) -> Source | None:
     """The source of a model that it describes in full, and not of one that was changed since."""
     source = stated_source(model)
-    return source if source and eqx.tree_equal(build_model(source), model) else None
+    return source if source and eqx.tree_equal(Builder(source).model(), model) else None
 
 
-def build_model(source: Source, first_line: int = 1) -> Model:
-    if not isinstance(source.equations, str):
-        raise ValueError(f"equations: got {type(source.equations).__name__}, wanted text")
-    statements = _statements_of(source, first_line)
-    states, inputs = tuple(statements.states), set(source.inputs or ())
-    if source.initial is Unstated.INITIAL:
-        source = source._replace(initial=None if never_rests(statements) else STATIONARY)
-    start = initial_state(source.initial, states, source.parameters or ())
-    breaks = listed_expressions("breaks", source.breaks)
-    lag, shares = (by_dosed_state(name, getattr(source, name)) for name in _OF_DOSES)
-    settings = [*(start.uses if isinstance(start, Start) else ()), *(("breaks", x) for x in breaks)]
-    settings += [
-        (name, x)
-        for name, given in zip(_OF_DOSES, (lag, shares), strict=True)
-        for x in given.values()
-    ]
-    parameters = _checked_parameters(source, statements, settings)
+class Builder:
+    """Reads and checks a source; `first_line` is that of the equations in their file."""
 
-    def fields(entries: list[Node], shape: tuple[int, ...]) -> tuple[Any, ...]:
-        needed = statements.names_behind(entries)
-        if stray := [n for n in needed if is_differential(n) or f"{n} dt" in statements.helpers]:
-            raise ValueError(f"equations: {min(stray)} may stand only in the equation of a state")
-        helpers = tuple(item for item in statements.helpers.items() if item[0] in needed)
-        used = tuple(sorted(needed & parameters))
-        return tuple(entries), shape or (len(entries),), helpers, states, used, source
-
-    def formula(entries: list[Node], *shape: int) -> _Formula:
-        return _Formula(*fields(entries, shape))
-
-    def setting(
-        name: str, entries: list[Node], *shape: int, stationary: tuple[int, ...] = ()
-    ) -> _Setting:
-        needed = statements.names_behind(entries)
-        if moving := needed & {"t", *states} - parameters:
-            raise ValueError(
-                f"{name}: it uses {min(moving)}, but may use only parameters and inputs"
+    def __init__(self, source: Source, first_line: int = 1, warn: bool = False) -> None:
+        self.statements = statements = _statements_of(source, first_line)
+        self.states, scope = tuple(statements.states), statements.scope
+        if source.initial is Unstated.INITIAL:
+            source = source._replace(
+                initial=None if settings.never_rests(statements) else STATIONARY
             )
-        kind = _SettingWithInputs if needed & inputs else _Setting
-        return kind(*fields(entries, shape), stationary)  # type: ignore[call-arg]
+        self.source, declared = source, source.parameters or ()
+        self.start = settings.initial_state(source.initial, self.states, declared, scope)
+        self.breaks = settings.listed_expressions("breaks", source.breaks, scope)
+        self.of_doses = {
+            x: settings.named_expressions(x, getattr(source, x), scope) for x in _OF_DOSES
+        }
+        taken = {*self.states, *statements.helpers, *declared, *(source.inputs or ())}
+        self.derived = settings.derived_quantities(source.derived, scope, taken)
+        uses = [*(self.start.uses if isinstance(self.start, settings.Start) else ())]
+        uses += [("breaks", node) for node in self.breaks]
+        uses += [(name, node) for name, own in self.of_doses.items() for node in own.values()]
+        reports = [(f"derived: {name}", node) for name, node in self.derived.items()]
+        for sentence in idle_lines(statements, [*uses, *reports]) if warn else ():
+            warnings.warn(sentence, stacklevel=3)
+        self.parameters, self.inputs = checked_symbols(source, statements, uses, reports)
 
-    def by_state(name: str, given: dict[str | None, Node]) -> Any:
-        entries = {state: setting(name, [node]) for state, node in given.items()}
-        return entries.get(None, entries or None)
+    def model(self) -> Model:
+        source, states, rows = self.source, self.states, self.statements.states.values()
+        noises = sorted({d for row in rows for d in row} - {"dt"}, key=lambda d: (len(d), d))
+        diffusion = [row.get(noise, ZERO) for row in rows for noise in noises]
+        after = [self.statements.jumps.get(name, Node("name", name)) for name in states]
+        return Model(
+            drift=self._formula([row.get("dt", ZERO) for row in rows]),
+            diffusion=self._formula(diffusion, len(states), len(noises)) if noises else None,
+            burn_in=source.burn_in,
+            inputs=self.inputs,
+            states=states,
+            outputs=tuple(self.statements.observations) or states,
+            student_t=source.student_t,
+            jump=self._formula(after) if self.statements.jumps else None,
+            initial_time=source.initial_time,
+            breaks=self._setting("breaks", self.breaks) if self.breaks else None,
+            doses=source.doses,
+            calculus=self._calculus(noises),
+            derived=self._quantities() if self.derived else None,
+            **self._observed(),
+            **self._initial(bool(noises)),
+            **{name: self._by_state(name) for name in _OF_DOSES},
+        )
 
-    rows, seen = statements.states.values(), statements.observations.values()
-    noises = sorted({d for row in rows for d in row} - {"dt"}, key=lambda d: (len(d), d))
-    diffusion = [row.get(noise, ZERO) for row in rows for noise in noises]
-    mean: Any = start
-    cov: Any = start or 0.0
-    if start is None and (
-        not noises or len(seen) not in (0, len(states)) or source.initial_time is not None
-    ):
-        raise ValueError(f'initial: wanted a value for each of {list(states)}, or "stationary"')
-    if isinstance(start, Start):
-        mean = setting("initial", start.means, stationary=start.stationary_means)
-        cov = setting("initial", start.cov, *start.cov_shape, stationary=start.stationary_spreads)
-        if not cov.parameters and type(cov) is _Setting:  # as numbers, which are checked at once
+    def _observed(self) -> dict[str, Any]:
+        seen = tuple(self.statements.observations.values())
+        if any(own.law != "Normal" or own.transformation for own in seen):
+            trees = [node for own in seen for node in own.arguments + own.transformation]
+            return {"observation": Laws(*self._fields(trees), seen)}  # type: ignore[call-arg]
+        means, variances = [x.arguments[0] for x in seen], [squared(x.arguments[1]) for x in seen]
+        return (
+            {"observe": self._formula(means), "noise_cov": self._formula(variances)} if seen else {}
+        )
+
+    def _initial(self, has_noise: bool) -> dict[str, Any]:
+        start, whole = self.start, len(self.statements.observations) in (0, len(self.states))
+        if start is None and not (has_noise and whole and self.source.initial_time is None):
+            raise ValueError(
+                f'initial: wanted a value for each of {list(self.states)}, or "stationary"'
+            )
+        if not isinstance(start, settings.Start):
+            return {"initial_mean": start, "initial_cov": start or 0.0}
+        mean = self._setting("initial", start.means, (), start.stationary_means)
+        cov: Any = self._setting("initial", start.cov, start.cov_shape, start.stationary_spreads)
+        if not cov.parameters and type(cov) is Setting:  # as numbers, which are checked at once
             with jax.core.eval_context(), jax.enable_x64(True):
                 cov = jax.tree.map(np.array, cov({}))
-    normal = {law for law, _ in seen} == {"Normal"}
-    laws, arguments = (
-        tuple((law, len(own)) for law, own in seen),
-        [x for _, own in seen for x in own],
-    )
-    after = [statements.jumps.get(name, Node("name", name)) for name in states]
-    return Model(
-        drift=formula([row.get("dt", ZERO) for row in rows]),
-        diffusion=formula(diffusion, len(states), len(noises)) if noises else None,
-        observe=formula([mean for _, (mean, _) in seen]) if normal else None,
-        noise_cov=formula([squared(sd) for _, (_, sd) in seen]) if normal else 0.0,
-        observation=_Laws(*fields(arguments, ()), laws) if seen and not normal else None,  # type: ignore[call-arg]
-        initial_mean=mean,
-        initial_cov=cov,
-        burn_in=source.burn_in,
-        inputs=source.inputs,
-        states=states,
-        outputs=tuple(statements.observations) or states,
-        student_t=source.student_t,
-        jump=formula(after) if statements.jumps else None,
-        initial_time=source.initial_time,
-        breaks=setting("breaks", breaks) if breaks else None,
-        doses=source.doses,
-        lag=by_state("lag", lag),
-        bioavailability=by_state("bioavailability", shares),
-    )
+        return {"initial_mean": mean, "initial_cov": cov}
+
+    def _calculus(self, noises: list[str]) -> list[str] | str:
+        """The noise of a reaction is always Itô's."""
+        one_of("calculus", self.source.calculus, CALCULI)
+        stated = self.statements.scope.noises
+        marked = [d in stated and (stated[d] or self.source.calculus != "ito") for d in noises]
+        return [CALCULI[own] for own in marked] if any(marked) else "ito"
+
+    def _quantities(self) -> Quantities:
+        for name, node in self.derived.items():
+            self._require_constant(f"derived: {name}", [node], "parameters", *self.inputs)
+        return Quantities(*self._fields([*self.derived.values()]), tuple(self.derived))  # type: ignore[call-arg]
+
+    def _by_state(self, name: str) -> Any:
+        entries = {state: self._setting(name, [x]) for state, x in self.of_doses[name].items()}
+        return entries.get(None, entries or None)
+
+    def _fields(self, entries: list[Node], shape: tuple[int, ...] = ()) -> tuple[Any, ...]:
+        needed, helpers = self.statements.names_behind(entries), self.statements.helpers
+        if stray := [n for n in needed if is_differential(n) or f"{n} dt" in helpers]:
+            raise ValueError(f"equations: {min(stray)} may stand only in the equation of a state")
+        own = tuple(item for item in helpers.items() if item[0] in needed)
+        used = tuple(sorted(needed & self.parameters))
+        return tuple(entries), shape or (len(entries),), own, self.states, used, self.source
+
+    def _formula(self, entries: list[Node], *shape: int) -> Formula:
+        return Formula(*self._fields(entries, shape))
+
+    def _setting(
+        self,
+        name: str,
+        entries: list[Node],
+        shape: tuple[int, ...] = (),
+        stationary: tuple[int, ...] = (),
+    ) -> Setting:
+        needed = self._require_constant(name, entries, "parameters and inputs")
+        kind = Setting if needed.isdisjoint(self.inputs) else SettingWithInputs
+        return kind(*self._fields(entries, shape), stationary)  # type: ignore[call-arg]
+
+    def _require_constant(
+        self, name: str, entries: list[Node], allowed: str, *barred: str
+    ) -> set[str]:
+        """Gives the names that they use."""
+        needed = self.statements.names_behind(entries)
+        if moving := needed & {"t", *self.states, *barred} - self.parameters:
+            raise ValueError(f"{name}: it uses {min(moving)}, but may use only {allowed}")
+        return needed
 
 
 def error_bars(model: Model | None) -> set[str]:
     """The inputs of a model from equations that set the noise, and nothing else."""
     source = stated_source(model)
-    if source is None:
+    if model is None or source is None:
         return set()
     statements = _statements_of(source)
     others = [node for row in statements.states.values() for node in row.values()]
-    seen = statements.observations.values()
-    others += [*statements.jumps.values(), *(x for _, own in seen for x in own[:-1])]
-    noise = statements.names_behind([own[-1] for _, own in seen if len(own) > 1])
-    return noise & set(source.inputs or ()) - statements.names_behind(others)
+    seen = [own.arguments for own in statements.observations.values()]
+    others += [*statements.jumps.values(), *(x for own in seen for x in own[:-1])]
+    noise = statements.names_behind([own[-1] for own in seen if len(own) > 1])
+    return noise & set(model.inputs) - statements.names_behind(others)
 
 
 def _statements_of(source: Source, first_line: int = 1) -> Statements:
-    hints = source.initial if isinstance(source.initial, Mapping) else ()
-    return parse_statements(source.equations, hints, first_line)
-
-
-def _checked_parameters(
-    source: Source, statements: Statements, uses: list[tuple[str, Node]]
-) -> set[str]:
-    """Without declared parameters, every other symbol is one."""
-    helpers = {name.partition(" ")[0] for name in statements.helpers}
-    roles = {"t": "time"}
-    groups = {"a state": statements.states, "a helper": sorted(helpers)}
-    groups |= {"an input": source.inputs or (), "a parameter": source.parameters or ()}
-    for role, names in groups.items():
-        for name in names:
-            if name in roles or (is_differential(name) and role != "a helper"):
-                raise ValueError(f"{name!r} is both {roles.get(name, 'a differential')} and {role}")
-            roles[name] = role
-    parameters = set()
-    for place, node in [*statements.uses, *uses]:
-        for name in node.names():
-            known = name in roles or name == "pi" or is_differential(name)
-            if not known and source.parameters is not None:
-                hint = suggestion(name, roles) or "; list it under the parameters or the inputs"
-                raise ValueError(f"{place}: unknown symbol {name!r}{hint}")
-            if not known or roles.get(name) == "a parameter":
-                parameters.add(name)
-    trees = [node for row in statements.states.values() for node in row.values()]
-    trees += [node for _, own in statements.observations.values() for node in own]
-    needed = statements.names_behind(
-        [*trees, *statements.jumps.values(), *(node for _, node in uses)]
-    )
-    for name in [*(source.parameters or ()), *(source.inputs or ())]:
-        if name not in needed:
-            kind = roles[name].split()[1]
-            raise ValueError(
-                f"the {kind} {name!r} is unused{suggestion(name, needed - set(statements.helpers))}"
-            )
-    return parameters
+    if not isinstance(source.equations, str):
+        raise ValueError(f"equations: got {type(source.equations).__name__}, wanted text")
+    hints = [*map(str, source.initial)] if isinstance(source.initial, Mapping) else []
+    with at("reaction_noise"):
+        noise = source.reaction_noise
+        noise = settings.as_text(int(noise) if isinstance(noise, bool) else noise)
+    declared = Declared(hints, source.parameters, source.inputs or (), noise)
+    return parse_statements(source.equations, declared, first_line)

@@ -1,4 +1,4 @@
-"""What equations are stated with: the initial state, breaks, lags and bioavailabilities."""
+"""What equations are stated with: the initial state, events and derived quantities."""
 
 import itertools
 import numbers
@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lleest.io.language.expressions import ZERO, Node, parse, squared, suggestion
-from lleest.io.language.statements import MAX_CHARACTERS, Statements
+from lleest.io.language.expressions import ZERO, Node, product_of, squared, suggestion
+from lleest.io.language.lines import MAX_CHARACTERS
+from lleest.io.language.names import members, stem, twin_among
+from lleest.io.language.scope import Scope
+from lleest.io.language.statements import Statements
 from lleest.statement.checks import at
 from lleest.statement.start import STATIONARY
 
@@ -25,7 +28,7 @@ class Start(NamedTuple):
 
 
 def initial_state(
-    given: Any, states: tuple[str, ...], parameters: Collection[str]
+    given: Any, states: tuple[str, ...], parameters: Collection[str], scope: Scope
 ) -> Start | str | None:
     if given is None or (isinstance(given, str) and given == STATIONARY):
         return given
@@ -33,9 +36,7 @@ def initial_state(
         raise ValueError(
             f'initial: got {given!r}, wanted a value for each of {list(states)}, or "stationary"'
         )
-    for name in given:
-        if name not in states:
-            raise ValueError(f"initial: {name!r} is not a state{suggestion(str(name), states)}")
+    given = _by_state(given, states)
 
     def rests(entry: Any) -> bool:
         return isinstance(entry, str) and entry == STATIONARY and STATIONARY not in parameters
@@ -56,11 +57,11 @@ def initial_state(
                     'wanted a number, an expression, "stationary" or { mean = ..., sd = ... }'
                 )
             for nodes, part in ((means, entry["mean"]), (spreads, entry.get("sd", 0))):
-                nodes |= {} if rests(part) else {name: expression(part)}
+                nodes |= {} if rests(part) else {name: expression(part, scope)}
             if (sd := spreads.get(name, ZERO)).kind == "number" and sd.value < 0:
                 raise ValueError(f"got sd = {sd.value:g}, wanted at least 0")
             stated[name] = entry.get("corr", {})
-    correlations = _correlations(stated, spreads)
+    correlations = _correlations(stated, spreads, scope)
     cov, shape = [squared(spreads.get(name, ZERO)) for name in states], (len(states),)
     if correlations:
         cov = [
@@ -73,14 +74,36 @@ def initial_state(
     return Start([means.get(name, ZERO) for name in states], cov, shape, *resting, uses)  # type: ignore[call-arg,arg-type]
 
 
-def _correlations(stated: dict[str, Any], spreads: dict[str, Node]) -> dict[frozenset[str], Node]:
+def _by_state(given: Mapping[str, Any], states: tuple[str, ...]) -> dict[str, Any]:
+    """An entry for x, or a list, is for every x[i] that has none of its own."""
+    shared: dict[str, Any] = {}
+    own = {}
+    for written, entry in given.items():
+        name = twin_among(str(written), {*states, *map(stem, states)})
+        group = members(name, states)
+        if name in states:
+            own[name] = entry
+        elif group == [name]:
+            raise ValueError(f"initial: {written!r} is not a state{suggestion(name, states)}")
+        elif not isinstance(entry, list | tuple):
+            shared |= dict.fromkeys(group, entry)
+        elif len(entry) == len(group):
+            shared |= dict(zip(group, entry, strict=True))
+        else:
+            raise ValueError(f"initial: {name}: got {len(entry)} entries, wanted {len(group)}")
+    return shared | own
+
+
+def _correlations(
+    stated: dict[str, Any], spreads: dict[str, Node], scope: Scope
+) -> dict[frozenset[str], Node]:
     found = {}
     for name, partners in stated.items():
         with at(f"initial: {name}: corr"):
             if not isinstance(partners, Mapping):
                 raise ValueError(f"got {partners!r}, wanted one by state, such as {{ y = 0.5 }}")
             for other, entry in partners.items():
-                pair, node = frozenset((name, other)), expression(entry)
+                pair, node = frozenset((name, other)), expression(entry, scope)
                 if other not in stated or other == name:
                     raise ValueError(
                         f"{other!r} is not another state{suggestion(str(other), stated)}"
@@ -102,8 +125,7 @@ def _covariance(
         return squared(spreads.get(pair[0], ZERO))
     if frozenset(pair) not in correlations:
         return ZERO
-    factors = correlations[frozenset(pair)], *(spreads[name] for name in sorted(pair))
-    return Node("product", (False,) * 3, factors)
+    return product_of(correlations[frozenset(pair)], *(spreads[name] for name in sorted(pair)))
 
 
 def never_rests(statements: Statements) -> bool:
@@ -132,29 +154,44 @@ def never_rests(statements: Statements) -> bool:
     )
 
 
-def expression(given: Any) -> Node:
+def as_text(given: Any) -> str:
+    """Of a number or an expression."""
     if (
         isinstance(given, numbers.Real)
         and not isinstance(given, bool)
         and np.isfinite(float(given))
     ):
-        return Node("number", float(given))
+        return repr(float(given))
     if not isinstance(given, str) or len(given) > MAX_CHARACTERS:
         raise ValueError(f"got {str(given)[:40]!r}, wanted a finite number or an expression")
-    return parse(given)[0]
+    return given
 
 
-def listed_expressions(name: str, given: Any) -> list[Node]:
+def expression(given: Any, scope: Scope) -> Node:
+    return scope.expression(as_text(given))
+
+
+def listed_expressions(name: str, given: Any, scope: Scope) -> list[Node]:
+    entries = given if isinstance(given, list | tuple) else [] if given is None else [given]
     with at(name):
-        return (
-            []
-            if given is None
-            else [*map(expression, given if isinstance(given, list | tuple) else [given])]
-        )
+        return [expression(entry, scope) for entry in entries]
 
 
-def by_dosed_state(name: str, given: Any) -> dict[str | None, Node]:
-    """None stands for the only dosed state."""
+def named_expressions(name: str, given: Any, scope: Scope) -> dict[Any, Node]:
+    """A single one has the name None."""
     entries = given if isinstance(given, Mapping) else {} if given is None else {None: given}
     with at(name):
-        return {state: expression(entry) for state, entry in entries.items()}
+        return {key: expression(entry, scope) for key, entry in entries.items()}
+
+
+def derived_quantities(given: Any, scope: Scope, taken: Collection[str]) -> dict[str, Node]:
+    """Each may use those before it."""
+    if not isinstance(given, Mapping | None):
+        raise ValueError(f'derived: got {given!r}, wanted expressions by name, as r = "beta/gamma"')
+    found: dict[str, Node] = {}
+    for name, entry in (given or {}).items():
+        with at(f"derived: {name}"):
+            if not isinstance(name, str) or (name in taken and entry != name):
+                raise ValueError("wanted a name that nothing else in the model has")
+            found[name] = scope.expression(as_text(entry), found)
+    return found

@@ -1,23 +1,29 @@
 """The lines of a model: equations for states, helpers, observations and jumps."""
 
-import graphlib
-import inspect
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
-from lleest.io.language.expressions import NAME, ZERO, Node, parse, suggestion
+from lleest.io.language import names, reactions
+from lleest.io.language.differentials import sort_out
+from lleest.io.language.expressions import Node, product_of, suggestion, sum_of
+from lleest.io.language.lines import Line, lines_of
+from lleest.io.language.observations import Observation, observation
+from lleest.io.language.parsing import NAME, parse, parse_loops
+from lleest.io.language.scope import Bound, Scope
 from lleest.statement.checks import at
-from lleest.statement.laws import BY_NAME
 
-MAX_CHARACTERS, MAX_STATES = 50_000, 200
-_JUMP = rf"({NAME})\s*(?:<-|←)"
-_STATEMENT = re.compile(rf"~|(?<![<>=!])=(?!=)|^{_JUMP}")
+MAX_STATES, _MAX_NOISES = 200, 10_000
+_FORMS = "`dx = ...`, `name = ...`, `x <- ...`, `S -> I: rate` or `y ~ Normal(mean, sd)`"
 
 
-class Observation(NamedTuple):
-    law: str
-    arguments: tuple[Node, ...]
+class Declared(NamedTuple):
+    """What is stated beside the equations. `states` tell `dx = v` from a helper."""
+
+    states: Collection[str]
+    parameters: Collection[str] | None
+    inputs: Collection[str]
+    reaction_noise: str
 
 
 class Statements(NamedTuple):
@@ -28,6 +34,8 @@ class Statements(NamedTuple):
     observations: dict[str, Observation]
     jumps: dict[str, Node]
     uses: list[tuple[str, Node]]
+    defined: dict[str, list[str]]  # by place, the functions and helpers
+    scope: Scope
 
     def names_behind(self, nodes: list[Node]) -> set[str]:
         """The names that `nodes` use, directly or through helpers."""
@@ -36,157 +44,169 @@ class Statements(NamedTuple):
             needed.update(node.names() if name in needed else ())
         return needed
 
-
-def is_differential(name: str) -> bool:
-    return re.fullmatch("dt|d[wW][0-9]*", name) is not None
-
-
-def _lines(text: str, first_line: int) -> Iterator[tuple[str, str]]:
-    """Each statement with its place. A line without =, ~ or <- continues the one before."""
-    if len(text) > MAX_CHARACTERS:
-        raise ValueError(
-            f"equations: got {len(text):,} characters; the limit is {MAX_CHARACTERS:,}"
-        )
-    start, parts = 0, [""]
-    for number, raw in enumerate([*text.splitlines(), "end = 0"], first_line):
-        line = raw.partition("#")[0].strip()
-        if line and (start == 0 or _STATEMENT.search(line)):
-            if start:
-                whole = " ".join(parts)
-                yield f"line {start} ({whole if len(whole) < 70 else whole[:66] + '...'})", whole
-            start, parts = number, [line]
-        elif line:
-            parts.append(line)
+    @property
+    def effective(self) -> list[Node]:
+        """The trees of the states, the observations and the jumps."""
+        trees = [node for row in self.states.values() for node in row.values()]
+        trees += [
+            x for own in self.observations.values() for x in own.arguments + own.transformation
+        ]
+        return [*trees, *self.jumps.values()]
 
 
-def parse_statements(text: str, state_hints: Collection[str], first_line: int) -> Statements:
-    """`state_hints` are names known to be states, which tell `dx = v` from a helper."""
-    assigned: dict[str, tuple[str, Node]] = {}
-    jumps: dict[str, tuple[str, Node]] = {}
-    observations, uses = {}, []
-    for place, line in _lines(text, first_line):
-        with at(place):
-            if match := re.fullmatch(rf"({NAME}|\"[^\"]+\")\s*~\s*(\w+)\s*\((.*)\)", line):
-                name = match[1].strip('"')
-                if name in observations:
-                    raise ValueError(f"{name} is observed twice")
-                observations[name] = _observation(match[2], match[3])
-                uses += [(place, node) for node in observations[name].arguments]
-            elif match := re.fullmatch(rf"{_JUMP}(.*)", line):
-                if match[1] in jumps:
-                    raise ValueError(f"{match[1]} jumps twice")
-                jumps[match[1]] = place, parse(match[2])[0]
-                uses.append(jumps[match[1]])
-            elif match := re.fullmatch(rf"({NAME})\s*(/\s*dt\s*)?=(.*)", line):
-                (node,) = parse(match[3])
-                if match[1] in assigned:
-                    raise ValueError(f"{match[1]} is defined twice")
-                if match[2]:
-                    node = Node("product", (False, False), (node, Node("name", "dt")))
-                assigned[match[1]] = place, node
-                uses.append((place, node))
-            else:
-                raise ValueError(
-                    "wanted `dx = ...`, `name = ...`, `x <- ...` or `y ~ Normal(mean, sd)`"
-                )
-    states, helpers = _sort_out(
-        assigned, {*state_hints, *jumps}, {n for _, node in uses for n in node.names()}
-    )
-    if not 0 < len(states) <= MAX_STATES:
-        raise ValueError(
-            f"equations: got {len(states)} states, wanted 1 to {MAX_STATES} such as dx = -x*dt"
-        )
-    for name, (place, _) in jumps.items():
-        if name not in states:
-            hint = suggestion(name, states) or "; a helper is defined with ="
-            raise ValueError(f"{place}: {name} is not a state, and so cannot jump{hint}")
-    after = {name: node for name, (_, node) in jumps.items()}
-    return Statements(states, helpers, observations, after, uses)
-
-
-def _observation(name: str, arguments: str) -> Observation:
-    law = next((law for law in BY_NAME if law.lower() == name.lower()), None)
-    if law is None:
-        raise ValueError(
-            f"got {name!r}, wanted one of the laws {', '.join(BY_NAME)}{suggestion(name, BY_NAME)}"
-        )
-    names = list(inspect.signature(BY_NAME[law]).parameters)
-    with at(f"{law}({', '.join(names)})"):
-        return Observation(law, tuple(parse(arguments, count=len(names))))
-
-
-def _sort_out(
-    assigned: dict[str, tuple[str, Node]], state_hints: Collection[str], used: set[str]
-) -> tuple[dict[str, dict[str, Node]], dict[str, Node]]:
-    graph = {
-        name: [n for n in node.names() if n in assigned] for name, (_, node) in assigned.items()
-    }
+def parse_statements(text: str, declared: Declared, first_line: int) -> Statements:
+    lines = list(lines_of(text, first_line))
     try:
-        order = list(graphlib.TopologicalSorter(graph).static_order())
-    except graphlib.CycleError as error:
-        cycle = error.args[1]
-        raise ValueError(
-            f"{assigned[cycle[0]][0]}: circular definition: {', '.join(cycle)}"
-        ) from None
-    states = {}
-    helpers: dict[str, Node] = {}
-    split: dict[str, dict[str, Node]] = {}  # what each name that holds differentials stands for
-    for name in order:
-        place, node = assigned[name]
-        with at(place):
-            terms = _by_differential(node, split)
-            differential = set(terms) != {""}
-            state = name[1:] if name.startswith("d") and re.fullmatch(NAME, name[1:]) else None
-            # `dB = rho*dw1 + ...` is a helper if only dB, and never B, is used.
-            is_state = state in state_hints or (
-                name not in used and (differential or state in used)
-            )
-            is_state = bool(state) and (is_state or (differential and state in used))
-            if (is_state or differential) and terms.pop("", ZERO) != ZERO:
-                hint = next(filter(None, (_like_differential(n) for n in node.names())), "")
-                raise ValueError(f"a term has no dt or dw{hint}")
-            if is_differential(name) and not (is_state and name == "dw" and "dw" not in used):
-                raise ValueError(f"{name} is a differential, and cannot be defined; rename it")
-        if is_state or differential:
-            helpers |= {f"{name} {d}": coefficient for d, coefficient in terms.items()}
-            split[name] = {d: Node("name", f"{name} {d}") for d in terms}
+        return _Reader(lines, declared, written_noises=False).statements()
+    except ValueError:
+        if not re.search(r"\bd[wW][0-9]*[_tₜ]", text):
+            raise
+    return _Reader(lines, declared, written_noises=True).statements()
+
+
+class _Reader:
+    """Takes the lines one by one. Functions and constants come first, as any line may use them."""
+
+    def __init__(self, lines: list[Line], declared: Declared, written_noises: bool) -> None:
+        self.lines, self.declared = lines, declared
+        self.known = _stated_names(lines) | {"t", "pi", *declared.states, *declared.inputs}
+        self.known |= {x for name in declared.parameters or () for x in (name, names.stem(name))}
+        self.spoken_of = self.known | {x for own in lines for x in re.findall(NAME, own.right)}
+        complete = declared.parameters is not None
+        self.scope = Scope(self.known, declared.inputs, complete, written_noises)
+        self.assigned: dict[str, tuple[str, Node]] = {}
+        self.jumps: dict[str, tuple[str, Node]] = {}
+        self.observations: dict[str, Observation] = {}
+        self.reactions: list[tuple[str, reactions.Reaction]] = []
+        self.uses: list[tuple[str, Node]] = []
+        self.defined: dict[str, list[str]] = {}
+        self.order: list[str] = []  # of what may be states
+
+    def statements(self) -> Statements:
+        self._take_functions()
+        for line in self.lines:
+            with at(line.place):
+                if not line.kind:
+                    raise ValueError(f"wanted {_FORMS}")
+                if line.kind == "definition" and re.fullmatch(NAME, line.left):
+                    self.scope.helpers[line.left] = parse(line.right, 1, self.scope.functions)[0]
+        for line in (line for line in self.lines if line.kind != "function"):
+            with at(line.place):
+                turns = [*self.scope.turns(parse_loops(line.loops), {})]
+                self.defined[line.place] = []
+                for bound in turns:
+                    self._take(line, bound)
+                if turns and line.kind not in ("definition", "list"):
+                    del self.defined[line.place]
+        return self._sorted_out(self._add_reactions())
+
+    def _take_functions(self) -> None:
+        heads = [(x, re.findall(NAME, x.left)) for x in self.lines if x.kind == "function"]
+        for line, (name, *arguments) in heads:
+            with at(line.place):
+                plain = re.fullmatch(rf"{NAME}\s*\(\s*{NAME}(?:\s*,\s*{NAME})*\s*\)", line.left)
+                if not plain or line.loops or len(set(arguments)) < len(arguments):
+                    raise ValueError(
+                        "wanted a function with distinct arguments, as in f(a, b) = a*b"
+                    )
+                if name in self.scope.functions:
+                    raise ValueError(f"{name} is defined twice")
+                (body,) = parse(line.right, 1, [own[0] for _, own in heads])
+                self.scope.functions[name], self.defined[line.place] = (arguments, body), [name]
+
+    def _take(self, line: Line, bound: Bound) -> None:
+        scope = self.scope
+
+        def name_of(text: str) -> str:
+            return scope.name_of(parse(text)[0], bound)
+
+        if line.kind == "observation":
+            name, seen = observation(line.left, line.right, scope, bound, self.spoken_of)
+            _add(self.observations, name, seen, "is observed twice")
+            self.uses += [(line.place, x) for x in seen.arguments + seen.transformation]
+        elif line.kind == "list":
+            for i, node in enumerate(parse(line.right, None, scope.functions), 1):
+                self._assign(names.indexed(line.left, [i]), line, scope.written_out(node, bound))
+        elif line.kind in ("definition", "rate"):
+            self._assign(name_of(line.left), line, scope.expression(line.right, bound))
         else:
-            helpers[name] = node
-        if is_state:
-            states[name] = split[name]
-        elif differential and name not in used:
-            raise ValueError(f"{place}: a state's equation starts with d, as in d{name} = ...")
-    return {name[1:]: states[name] for name in assigned if name in states}, helpers
+            node = scope.expression(line.right, bound)
+            self.uses.append((line.place, node))
+            if line.kind == "jump":
+                _add(self.jumps, name_of(line.left), (line.place, node), "jumps twice")
+            else:
+                self.reactions.append((line.place, reactions.reaction(line.left, node, name_of)))
+                self.order += self.reactions[-1][1].changes
+
+    def _assign(self, name: str, line: Line, node: Node) -> None:
+        node = product_of(node, Node("name", "dt")) if line.kind == "rate" else node
+        _add(self.assigned, name, (line.place, node), "is defined twice")
+        self.uses.append((line.place, node))
+        self.defined[line.place].append(name)
+        self.order += [name[1:]] * name.startswith("d")
+
+    def _add_reactions(self) -> set[str]:
+        """To the equations of their species, which it gives."""
+        if len(self.reactions) > reactions.MAX_REACTIONS:
+            raise ValueError(f"equations: the limit is {reactions.MAX_REACTIONS:,} reactions")
+        terms: dict[str, list[Node]] = {}
+        with at("reaction_noise"):
+            noise = self.scope.expression(self.declared.reaction_noise)
+            if not self.reactions and noise != Node("number", 1.0):
+                raise ValueError("the equations have no reaction, such as S -> I: beta*S*I")
+        for number, (place, (changes, rate)) in enumerate(self.reactions):
+            increment = reactions.increment(rate, number, noise)
+            self.uses.append(("reaction_noise", noise))
+            for species, change in changes.items():
+                if change or species in self.declared.states:
+                    terms.setdefault(species, []).append(
+                        product_of(Node("number", float(change)), increment)
+                    )
+                    self.assigned.setdefault(f"d{species}", (place, Node("number", 0.0)))
+        for species, own in terms.items():
+            place, stated = self.assigned[f"d{species}"]
+            self.assigned[f"d{species}"] = (
+                place,
+                sum_of(*[stated] * (stated.kind != "number" or stated.value != 0), *own),
+            )
+        return set(terms)
+
+    def _sorted_out(self, species: set[str]) -> Statements:
+        used = {name for _, node in self.uses for name in node.names()}
+        hints = {*self.declared.states, *self.jumps, *species}
+        found, helpers = sort_out(self.assigned, hints, used)
+        states = {name: found[name] for name in self.order if name in found}
+        if not 0 < len(states) <= MAX_STATES:
+            raise ValueError(
+                f"equations: got {len(states)} states, wanted 1 to {MAX_STATES} such as dx = -x*dt"
+            )
+        if len(self.scope.noises) > _MAX_NOISES:
+            raise ValueError(f"equations: the limit is {_MAX_NOISES:,} noises")
+        for name, (place, _) in self.jumps.items():
+            if name not in states:
+                hint = suggestion(name, states) or "; a helper is defined with ="
+                raise ValueError(f"{place}: {name} is not a state, and so cannot jump{hint}")
+        after = {name: node for name, (_, node) in self.jumps.items()}
+        defined = {
+            place: own
+            for place, own in self.defined.items()
+            if not any(x[:1] == "d" and x[1:] in states for x in own)
+        }
+        return Statements(states, helpers, self.observations, after, self.uses, defined, self.scope)
 
 
-def _like_differential(name: str) -> str:
-    plausible = re.fullmatch(r"d[A-Za-z]_?[0-9]*", name) and not is_differential(name)
-    return f" ({name} is not one{suggestion(name, ['dt', 'dw'])})" if plausible else ""
+def _add(found: dict, name: str, entry: object, problem: str) -> None:
+    if name in found:
+        raise ValueError(f"{name} {problem}")
+    found[name] = entry
 
 
-def _by_differential(node: Node, split: dict[str, dict[str, Node]]) -> dict[str, Node]:
-    """The coefficient of each differential; that of "" is what has none."""
-    if node.kind == "name" and node.value in split:
-        return dict(split[node.value])
-    if node.kind == "name" and is_differential(node.value):
-        return {node.value.lower(): Node("number", 1.0)}
-    parts = [_by_differential(child, split) for child in node.children]
-    holders = [i for i, part in enumerate(parts) if set(part) != {""}]
-    if not holders:
-        return {"": node}
-    if node.kind == "sum":
-        terms: dict[str, list[tuple[bool, Node]]] = {}
-        for negative, part in zip(node.value, parts, strict=True):
-            for differential, coefficient in part.items():
-                terms.setdefault(differential, []).append((negative, coefficient))
-        return {d: Node("sum", *zip(*signed, strict=True)) for d, signed in terms.items()}
-    shown = [next(d for d in parts[i] if d) for i in holders if parts[i]] or ["dt"]
-    if node.kind != "product" or any(node.value[i] for i in holders):
-        raise ValueError(
-            f"{shown[0]} may only be multiplied, not divided by or put in a function or power"
-        )
-    if len(holders) > 1:
-        raise ValueError(f"{'*'.join(shown)} is a product of differentials; each term takes one")
-    (i,) = holders
-    before, after = node.children[:i], node.children[i + 1 :]
-    return {d: Node("product", node.value, (*before, c, *after)) for d, c in parts[i].items()}
+def _stated_names(lines: Iterable[Line]) -> set[str]:
+    """Those on the left of definitions and reactions, without indices; and x for dx."""
+    found = set()
+    for line in lines:
+        if line.kind in ("definition", "rate", "list"):
+            found |= {names.stem(line.left), names.stem(line.left).removeprefix("d")}
+        elif line.kind == "reaction":
+            found |= set(re.findall(NAME, re.sub(r"\[.*?\]", "", line.left)))
+    return found

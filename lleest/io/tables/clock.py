@@ -191,8 +191,8 @@ def _evenly_spaced(
     steps = groups.index.to_series().groupby(groups).diff().dropna()
     if groups.nunique() == 1 and steps.nunique() > 1:
         raise ValueError(
-            f"row {(steps > steps.min()).idxmax()} follows a blank row or a comment, which may stand "
-            "for a missing value; write NA there, or delete it"
+            f"row {(steps > steps.min()).idxmax()} follows a blank row or a comment, which may "
+            "stand for a missing value; write NA there, or delete it"
         )
     counts, origin = groups.groupby(groups).cumcount(), options.origin
     if origin is None or isinstance(origin, numbers.Real):

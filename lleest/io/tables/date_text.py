@@ -30,6 +30,7 @@ _PERIODS = {  # the months in each
     r"(?P<n>[0-9]{1,2})[-/](?P<year>[0-9]{4})": 1,
 }
 _WEEK = re.compile(r"(?i)([0-9]{4})[- ]?W ?([0-9]{1,2})(?:-?([1-7]))?")
+_ISO = r"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?)?"
 _LAST_YEAR = 2049  # of those that two digits can mean
 
 
@@ -49,14 +50,14 @@ def parse_dates(
         text = column.holding(
             [str(int(c) if isinstance(c, float) and c % 1 == 0 else c) for c in column.cells]
         )
-    if date_format is None and (quick := _plain_iso(text)) is not None:
-        return Parsed(quick)
     offsets, layout = None, date_format
     if date_format is None or re.search("%[zZ]", date_format):
         text, offsets = _without_offsets(text)
         layout = layout and (
             re.sub(r" ?(?:UTC|GMT)?%[zZ]", "", layout) if offsets is not None else layout
         )
+    if layout is None and (quick := _plain_iso(text)) is not None:
+        return Parsed(quick, offsets, dayfirst)
     late = text.matches(rf".*{_MIDNIGHT.pattern}") if "24:00" in text.joined() else False
     text = (
         text.holding([_MIDNIGHT.sub(r"00\1", cell) for cell in text.cells])
@@ -72,12 +73,14 @@ def parse_dates(
     return Parsed(dates + np.asarray(late, int).astype("m8[D]"), offsets, dayfirst)
 
 
+def _shapes(text: Column) -> set[str]:
+    """The distinct cells, with 0 for every digit, which spares a look at each."""
+    lines = "\n".join(text.cells.to_numpy())
+    return {*lines.translate(dict.fromkeys(range(ord("1"), ord("9") + 1), ord("0"))).split("\n")}
+
+
 def _plain_iso(text: Column) -> pd.Series | None:
-    """The commonest form, without a look at each cell."""
-    shapes = {
-        *"\n".join(text.cells.to_numpy()).translate(dict.fromkeys(range(49, 58), 48)).split("\n")
-    }
-    if not all(re.fullmatch(r"0000-00-00(?:[T ]00:00(?::00(?:\.0+)?)?)?", x) for x in shapes):
+    if not all(re.fullmatch(_ISO, x) for x in _shapes(text)):
         return None
     dates = pd.to_datetime(text.cells, format="ISO8601", errors="coerce")
     return None if dates.isna().any() else dates
@@ -99,13 +102,13 @@ def _one_date(cell: str) -> Any:
 
 def _without_offsets(text: Column) -> tuple[Column, np.ndarray | None]:
     """GMT+0100 is an hour ahead, though POSIX and its parsers take it the other way."""
+    if not any(_OFFSET.fullmatch(shape) for shape in _shapes(text) if len(shape) < 100):
+        return text, None
     found = [_OFFSET.fullmatch(cell) if len(cell) < 100 else None for cell in text.cells]
     aware = np.array([match is not None for match in found])
     text.require(
         aware == aware[0], "and the first row do not both have a time zone; give all one or none"
     )
-    if not aware[0]:
-        return text, None
     parts = [match.groups("") for match in found if match]
     minutes = np.array([int(f"{s}1") * (60 * int(h or 0) + int(m or 0)) for _, s, h, m, _ in parts])
     text.require(abs(minutes) <= 18 * 60, "has no real offset from UTC")

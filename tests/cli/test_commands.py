@@ -1,7 +1,5 @@
 import io
 import json
-import shutil
-from importlib import resources
 
 import numpy as np
 import pandas as pd
@@ -22,23 +20,6 @@ initial = "stationary"
 tau = { value = 3, lower = 0 }
 sigma = { value = 0.5, lower = 0 }
 '''
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name in ("sunspots.toml", "sunspots.csv"):
-        shutil.copy(resources.files("lleest.datasets") / name, name)
-    return tmp_path
-
-
-@pytest.fixture
-def run(capsys):
-    def run(line, status=0):
-        assert main(line.split()) == status
-        return capsys.readouterr()
-
-    return run
 
 
 def test_fit_then_forecast_and_simulate_from_the_saved_file(run, folder):
