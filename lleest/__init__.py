@@ -1,13 +1,16 @@
 """Estimate the parameters of SDEs from few, noisy, partial observations."""
 
 from lleest import datasets, examples, laws, plot
+from lleest.filtering.drawn_paths import draw_paths
 from lleest.filtering.forecasting import forecast
 from lleest.filtering.likelihood import FilterResult, filter, loglik
 from lleest.filtering.simulation import simulate
 from lleest.filtering.smoothing import smooth
-from lleest.fitting import FitWarning, fit, fit_batch, profile
+from lleest.fitting import fit, fit_batch
 from lleest.inference.comparison import compare
+from lleest.inference.live import Live
 from lleest.inference.result import Fit
+from lleest.inference.warning import FitWarning
 from lleest.io.data_file import read_data
 from lleest.io.model_file import read_model
 from lleest.io.saved import load
@@ -18,6 +21,7 @@ from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.particles import Particles
+from lleest.shortcuts import profile, sample
 from lleest.statement.augmentation import augment
 from lleest.statement.data import Data
 from lleest.statement.model import Model
@@ -35,6 +39,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "Laplace",
+    "Live",
     "Model",
     "MomentODE",
     "MonteCarlo",
@@ -44,6 +49,7 @@ __all__ = [
     "augment",
     "compare",
     "datasets",
+    "draw_paths",
     "examples",
     "filter",
     "fit",
@@ -56,6 +62,7 @@ __all__ = [
     "profile",
     "read_data",
     "read_model",
+    "sample",
     "simulate",
     "smooth",
 ]

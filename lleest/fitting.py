@@ -1,4 +1,4 @@
-"""`fit`, `fit_batch` and `profile`."""
+"""`fit` and `fit_batch`."""
 
 import dataclasses
 import os
@@ -23,15 +23,15 @@ from lleest.estimation.problem import Problem
 from lleest.estimation.progress import Progress
 from lleest.estimation.refinement import Estimate, Plan, representative
 from lleest.estimation.starts import MAX_STARTS, starting_points
-from lleest.filtering.effects.rules import checked_choice
+from lleest.filtering.effects.rules import checked_choice, default_choice
 from lleest.inference.approximation import monte_carlo_error
 from lleest.inference.cautions import UNKNOWN_STEP_ERROR, cautions_at
 from lleest.inference.covariance import KINDS, check_kind, covariance_of
 from lleest.inference.findings import Findings
-from lleest.inference.profiles import Profile
 from lleest.inference.report import warning_for
 from lleest.inference.result import Fit
 from lleest.inference.self_check import self_check
+from lleest.inference.warning import FitWarning
 from lleest.io.checkpoint import BLOCK_SERIES, Checkpoint
 from lleest.methods.base import Method
 from lleest.methods.ll import LL
@@ -48,10 +48,6 @@ from lleest.statement.system import System
 # Lanes searched together. More keep the chunks full; fewer bound the host's memory.
 _BLOCK, _BLOCK_FLOATS = 4096, 2**24
 _DEFAULT_STARTS = 4
-
-
-class FitWarning(UserWarning):
-    """A single fit did not converge, leaves a parameter open, or may be far off."""
 
 
 def fit(
@@ -83,7 +79,7 @@ def fit(
             if the estimates would move by more than half a standard error.
         effects: how random effects are integrated out: "focei", "laplace", or a number of
             adaptive Gauss-Hermite nodes for each effect. The default is "laplace", and "focei"
-            where that finds no optimum; `fit.effects` says which.
+            if the time of an event is random.
         progress: as for `fit_batch`.
 
     A numerical failure is reported in the result's `status`, with a `FitWarning`.
@@ -93,10 +89,6 @@ def fit(
     if not isinstance(check, bool | np.bool_):
         raise ValueError(f"check: got {check!r}, wanted True or False")
     result = _fit(model, data, params, settings, pooled=True)
-    if effects is None and result.effects is not None and not result.converged:
-        # The exact curvature jumps where a random lag crosses a row, and may not be positive.
-        plainer = _fit(model, data, params, dataclasses.replace(settings, effects="focei"), True)
-        result = plainer if plainer.converged else result
     result = dataclasses.replace(result, bias_check=self_check(result)) if check else result
     if warning := warning_for(result, result.bias_check):
         warnings.warn(warning, FitWarning, stacklevel=2)
@@ -138,21 +130,6 @@ def fit_batch(
     search = Optimizer.checked(optimizer, max_iterations)
     settings = _Settings(method, search, starts, covariance, chunk_size, progress, checkpoint)
     return _fit(model, data, params, settings, pooled=False)
-
-
-def profile(
-    model: Model,
-    data: Data | Sequence[Data],
-    params: PyTree,
-    names: str | Sequence[str] | None = None,
-    *,
-    method: Method | None = None,
-    level: float = 0.95,
-    effects: str | int | None = None,
-) -> Profile:
-    """Fit from `params`, then give `fit.profile(names, level)`."""
-    result = fit(model, data, params, method=method, check=False, effects=effects)
-    return result.profile(names, level)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -203,6 +180,9 @@ def _fit(
     method = LL() if settings.method is None else settings.method
     with fitting_arithmetic():
         system = problem.system
+        if effects is None and parameters.population is not None:
+            effects = default_choice(parameters.population, system, problem.series)
+            problem = dataclasses.replace(problem, effects=effects)
         plan, exact = settings.plan(problem.parameters, system), _is_exact(method, system)
         method = method.with_steps(1, per="gap") if exact else method  # type: ignore[attr-defined]
         objective = problem.objective(method, len(plan.starts), settings.chunk_size)
@@ -250,7 +230,7 @@ def _fit_blocks(objective: Objective, plan: Plan, settings: _Settings) -> Findin
 
     def fit_share(problems: np.ndarray) -> Findings:
         parts = []
-        with Progress(len(problems), settings.progress) as bar:
+        with Progress(len(problems), settings.progress, "series fitted") as bar:
             reporting = dataclasses.replace(objective, report=bar.stage)
 
             def compute(part: np.ndarray) -> Findings:

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from lleest.cli import main
-from lleest.io.saved import _checksum
+from lleest.io.documents import checksum
 
 DATASETS = Path(__file__).parent.parent / "lleest/datasets"
 FIT = ["fit", str(DATASETS / "sunspots.toml"), str(DATASETS / "sunspots.csv")]
@@ -43,7 +43,7 @@ def test_what_passes_a_limit_is_refused_under_a_cap_on_memory_and_time(tmp_path,
     assert main([*FIT, "--out", "fit.json"]) == 0
     document = json.loads(Path("fit.json").read_text())
     document["fit"]["results"]["covariances"] |= {"shape": [10**6, 10**6, 0], "entries": []}
-    document["sha256"] = _checksum(document["fit"])
+    document["sha256"] = checksum(document["fit"])
     Path("huge.json").write_text(json.dumps(document))
     workbook("bomb.xlsx", lambda xml: xml + b" " * 210_000_000)
     far = b'<row r="2000000000"><c r="A2000000000"><v>1</v></c></row></sheetData>'

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import lleest
-from lleest.cli import fitting, forecasting, simulating
+from lleest.cli import fitting, forecasting, simulating, updating
 from lleest.statement.calendar import TIME_UNITS
 
 _OUT = ".csv, .tsv, .json, .xlsx or .parquet, also with .gz (default: CSV on standard output)"
@@ -76,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
     add = (
         forecast := command(forecasting.forecast, "lleest forecast fit.json --horizon 20")
     ).add_argument
-    add("fit", type=Path, help="a file from `lleest fit --out`")
+    add("fit", type=Path, help="a file from `lleest fit --out` or `lleest update --out`")
     when = forecast.add_mutually_exclusive_group(required=True).add_argument
     when("--horizon", type=int, metavar="N", help="N further rows, at the typical gap")
     when(
@@ -91,10 +91,32 @@ def parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="whether the state jumps after each forecast, as after a row of the data",
     )
+    add("--uncertainty", action="store_true", help="include that of the estimates")
     add("--level", type=float, default=0.95, help="of the intervals (default: 0.95)")
     add("--out", type=Path, metavar="FILE", help=_OUT)
     add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
     _reading_options(forecast)
+
+    add = (
+        update := command(updating.update, "lleest update fit.json new.csv --out filter.json")
+    ).add_argument
+    add("saved", type=Path, help="a file from `lleest fit --out` or `lleest update --out`")
+    add("data", type=Path, help="a table of the new rows; - for standard input")
+    add(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="save the filter; this may be the one that was read",
+    )
+    add("--series", metavar="NAME", help="which one goes on, if the fit has several")
+    add("--by", metavar="COLUMN", help="take its rows from a table whose series this column names")
+    add(
+        "--method",
+        choices=fitting.FILTERS,
+        help="in place of the fit's, as laplace and particles need",
+    )
+    add("--steps", type=int, metavar="N", help="steps per gap of that method")
+    _reading_options(update)
 
     add = command(fitting.demo, "lleest demo").add_argument
     add("--plot", type=Path, default="sunspots.png", metavar="FILE", help="default: sunspots.png")

@@ -15,7 +15,8 @@ from lleest.statement.checks import whole_number
 from lleest.statement.data import members_of
 from lleest.statement.population import has_effects
 
-METHODS = ("ll", "adaptive", "gaussian", "linear", "montecarlo", "laplace", "particles")
+FILTERS = ("ll", "adaptive", "gaussian", "linear", "montecarlo")
+METHODS = (*FILTERS, "laplace", "particles")
 _STEPPED = {"ll": LL, "montecarlo": MonteCarlo, "laplace": Laplace, "particles": Particles}
 _MAX_STARTS, _MAX_STEPS, _MAX_TOTAL_STEPS = 10_000, 100_000, 100_000_000
 
@@ -28,8 +29,10 @@ def fit(options: Namespace) -> int:
     if options.by and (has_effects(params) or options.effects is not None):
         raise ValueError(f"--by fits each series alone; for random effects use --pool {options.by}")
     data = reading.table(options.data, model, options, by=options.by or options.pool)
-    settings = {"method": _method(options), "starts": options.starts}
-    _check_effort(options, sum(len(member.times) for member in members_of(data)))
+    settings = {"method": chosen_method(options), "starts": options.starts}
+    check_effort(
+        options.starts, options.steps, sum(len(member.times) for member in members_of(data))
+    )
     together = partial(lleest.fit, check=options.check, effects=options.effects)
     run: Any = lleest.fit_batch if options.by else together
     result = run(model, data, params, max_iterations=options.max_iterations, **settings)
@@ -59,16 +62,16 @@ def demo(options: Namespace) -> int:
     return 0 if result.converged else 1
 
 
-def _check_effort(options: Namespace, rows: int) -> None:
-    starts = whole_number("--starts", options.starts or 1, most=_MAX_STARTS)
-    steps = whole_number("--steps", options.steps or 1, most=_MAX_STEPS)
-    if (options.starts or options.steps) and starts * steps * rows > _MAX_TOTAL_STEPS:
+def check_effort(starts: int | None, steps: int | None, rows: int) -> None:
+    total = rows * whole_number("--starts", starts or 1, most=_MAX_STARTS)
+    total *= whole_number("--steps", steps or 1, most=_MAX_STEPS)
+    if (starts or steps) and total > _MAX_TOTAL_STEPS:
         raise ValueError(
             f"--steps, --starts: times the {rows:,} rows they make more than {_MAX_TOTAL_STEPS:,}"
         )
 
 
-def _method(options: Namespace) -> Any:
+def chosen_method(options: Namespace) -> Any:
     if options.method == "adaptive":
         if options.steps is not None:
             raise ValueError("--steps: the adaptive method chooses its own")

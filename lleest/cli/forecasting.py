@@ -6,53 +6,74 @@ from typing import Any
 
 import numpy as np
 
-import lleest
-from lleest import Data, Model
+from lleest import Data, Live, Model
 from lleest.cli import output, reading, tables
 from lleest.inference.member import OneSeries
 from lleest.statement.calendar import Calendar
 from lleest.statement.checks import at, whole_number
-from lleest.statement.data import count_series, members_of
+from lleest.statement.data import members_of
 from lleest.statement.doses import SHIFT
+from lleest.statement.model import output_names
 
 _MAX_FORECASTS = 1_000_000
 
 
 def forecast(options: Namespace) -> int:
-    """Forecast the observations from a saved fit, as a table."""
+    """Forecast the observations from a saved fit or filter, as a table."""
     out = tables.destination(options.out)
     output.check_destinations([options.fit, options.like], out, options.plot)
-    result = reading.saved_fit(options.fit)
-    model, parts, futures, succeeded = result._problem.required_model(), [], [], True
-    if options.horizon is not None:
-        whole_number("--horizon", options.horizon, most=_MAX_FORECASTS // count_series(result.data))
-    if model.jump is not None and options.jumps is None:
-        output.say("the model has jumps; --jumps lets them act after each forecast, as after a row")
-    members = members_of(result.data)
-    like = options.like and reading.table_after(members[0], options.like, model, options, values=[])
-    for i, data in enumerate(members):
-        one = OneSeries(result, i)
-        futures.append(_future(data, like, model, options) | {"jumps": options.jumps})
-        ahead = one.run(lleest.forecast, **futures[-1])
-        if not (one.fit.converged and ahead.status):
-            cause = (
-                ahead.status if one.fit.converged else f"the fit did not converge: {one.fit.status}"
-            )
+    saved = reading.saved_fit_or_filter(options.fit)
+    if isinstance(saved, Live):
+        parts = _from_filter(saved, options)
+        return tables.emit(parts, out, {}, bool(parts))
+    members, parts, succeeded = members_of(saved.data), [], True
+    model = saved._problem.required_model()
+    futures = _futures(members, model, options)
+    for i, (data, future) in enumerate(zip(members, futures, strict=True)):
+        one = OneSeries(saved, i)
+        ahead = one.forecast(options.uncertainty, **future) if one.fit.converged else None
+        cause = f"the fit did not converge: {one.fit.status}" if ahead is None else ahead.status
+        if ahead is None or not ahead.status:
             output.say(f"{f'series {data.name}: ' * bool(data.name)}{cause}")
             succeeded = False
-            continue
-        columns = [(tables.time_header(model), tables.time_column(data, ahead.times))]
-        columns += [("series", [data.name] * len(ahead.times))] * (data.name is not None)
-        ends = ahead.observation_mean, *ahead.interval(options.level)
-        for j, name in enumerate(result.outputs):
-            columns += [
-                (name + end, x[:, j]) for end, x in zip(("", "_lower", "_upper"), ends, strict=True)
-            ]
-        parts.append(columns)
+        else:
+            parts.append(_columns(model, data, ahead, options.level))
     files = {}
     if options.plot and succeeded:
-        files[options.plot] = output.picture(result, options.plot, futures, options.level)
+        shown = [future | {"uncertainty": options.uncertainty} for future in futures]
+        files[options.plot] = output.picture(saved, options.plot, shown, options.level)
     return tables.emit(parts, out, files, succeeded)
+
+
+def _from_filter(live: Live, options: Namespace) -> list[tables.Columns]:
+    if options.plot or options.uncertainty:
+        raise ValueError("--plot, --uncertainty: they need a saved fit, and this is a filter")
+    ahead = live.forecast(**_futures([live._recent], live.model, options)[0])
+    if not ahead.status:
+        output.say(str(ahead.status))
+        return []
+    return [_columns(live.model, live._recent, ahead, options.level)]
+
+
+def _columns(model: Model, data: Data, ahead: Any, level: float) -> tables.Columns:
+    columns = [(tables.time_header(model), tables.time_column(data, ahead.times))]
+    columns += [("series", [data.name] * len(ahead.times))] * (data.name is not None)
+    ends = {"": ahead.observation_mean} | dict(
+        zip(("_lower", "_upper"), ahead.interval(level), strict=True)
+    )
+    names = output_names(model, data.values.shape[1])
+    return columns + [
+        (name + end, x[:, j]) for j, name in enumerate(names) for end, x in ends.items()
+    ]
+
+
+def _futures(members: list[Data], model: Model, options: Namespace) -> list[dict[str, Any]]:
+    if options.horizon is not None:
+        whole_number("--horizon", options.horizon, most=_MAX_FORECASTS // len(members))
+    if model.jump is not None and options.jumps is None:
+        output.say("the model has jumps; --jumps lets them act after each forecast, as after a row")
+    like = options.like and reading.table_after(members[0], options.like, model, options, values=[])
+    return [_future(data, like, model, options) | {"jumps": options.jumps} for data in members]
 
 
 def _future(data: Data, like: Any, model: Model, options: Namespace) -> dict[str, Any]:

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import lleest
-from lleest import Data, Fit, Model
+from lleest import Data, Fit, Live, Model
 from lleest.cli.output import say
+from lleest.io.documents import OtherFormatError
 from lleest.statement.data import members_of
 
 _OPTIONS = """time values time_unit dayfirst date_format timezone origin spacing decimal missing
@@ -66,3 +67,10 @@ def saved_fit(path: Path) -> Fit:
     if result.model is None:
         raise ValueError(f"{path} holds no equations; use lleest.load(path, model) in Python")
     return result
+
+
+def saved_fit_or_filter(path: Path) -> Fit | Live:
+    try:
+        return saved_fit(path)
+    except OtherFormatError:
+        return Live.load(path)

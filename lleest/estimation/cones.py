@@ -4,13 +4,14 @@ A fit reports their entries. Its search moves their variances and partial correl
 every point that it tries is positive definite.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from lleest.numerics.bounds import Bounds, Points
 from lleest.numerics.correlations import correlation_root, partial_correlations
+from lleest.numerics.precision import namespace_of
 from lleest.statement.matrices import filled, free_places
 
 _STEP = 1e-30
@@ -42,19 +43,20 @@ class Cone(NamedTuple):
     def split(self, vector: Points) -> tuple[np.ndarray, np.ndarray]:
         """The matrix of these numbers, and the products of the roots of its diagonal."""
         matrix = filled(self.kind, vector[..., self.span], self.size)
-        sizes = np.sqrt(matrix.diagonal(axis1=-2, axis2=-1))
+        sizes = matrix.diagonal(axis1=-2, axis2=-1) ** 0.5
         return matrix, sizes[..., None] * sizes[..., None, :]
 
 
 class Cones(tuple[Cone, ...]):
-    def to_entries(self, searched: Points) -> Points:
-        entries = searched.copy()
+    def to_entries(self, searched: Any) -> Any:
+        parts, done = [], 0
         for cone in self:
             partials = searched[..., cone.span][..., cone.off_diagonal]
             root = correlation_root(partials, cone.pairs, cone.size)
             matrix = root @ root.mT * cone.split(searched)[1]
-            entries[..., cone.span] = matrix[(..., *cone.places)]
-        return entries
+            parts += [searched[..., done : cone.first], matrix[(..., *cone.places)]]
+            done = cone.span.stop
+        return namespace_of(searched).concatenate([*parts, searched[..., done:]], -1)
 
     def to_searched(self, entries: Points) -> Points:
         searched = entries.copy()

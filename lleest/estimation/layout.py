@@ -144,7 +144,7 @@ class FreeParameters(NamedTuple):
         start, bounds = self.cones.to_searched(self.start), self.cones.search_bounds(self.bounds)
         return self._replace(start=start, bounds=bounds, cones=Cones())
 
-    def as_params(self, theta: np.ndarray) -> PyTree:
+    def as_params(self, theta: Any) -> PyTree:
         """The tree as it was stated, with these estimates. Separate fits make it per_series."""
         nodes, structure = jax.tree.flatten(self.stated, is_leaf=is_param)
         for place, value in enumerate(jax.tree.leaves(self.layout.results(theta))):

@@ -10,6 +10,7 @@ from lleest.estimation.descent import Search, descend
 from lleest.estimation.evaluation import Evaluation
 from lleest.estimation.objective import Objective, put, take, usable
 from lleest.estimation.optimum import Verdict, examine
+from lleest.estimation.rough import settled_from_afar
 from lleest.numerics.bounds import Points
 from lleest.statement.checks import whole_number
 from lleest.statement.status import Cause
@@ -95,6 +96,11 @@ def solve(objective: Objective, theta: Points, optimizer: Optimizer, spent: Any)
                 search.blocked_by,
             )
             iterations[far] += search.iterations
+    stuck = ~(verdict.remaining <= _ACCEPTABLE) & usable(verdict.evaluation) & ~exhausted
+    if objective.rough and stuck.any():
+        found = settled_from_afar(objective.select(stuck), theta[stuck])
+        arrived = found[1].remaining == 0
+        put((theta, verdict), np.flatnonzero(stuck)[arrived], take(found, arrived))
     failed = ~(verdict.remaining <= _ACCEPTABLE)
     cause = np.where(exhausted, Cause.ITERATION_LIMIT, Cause.NOT_AN_OPTIMUM)
     cause = np.where(

@@ -71,6 +71,7 @@ class Objective:
     most_lanes: int  # in a chunk of native code, which takes any number
     timing: Bool[np.ndarray, " p"]  # the entries on which the time of an event depends
     devices: int = 1
+    rough: bool = False  # that time is random, and the cost has small jumps
     anchor: Points | None = None  # where an adaptive method chooses its steps
     held: Bool[np.ndarray, "k p"] | None = None  # entries that no step may move
     # If there are any, points are in the coordinates of their search.
@@ -106,9 +107,9 @@ class Objective:
 
     def observations(self) -> Int[np.ndarray, " k"]:
         """How many values each lane scores."""
-        return self._scored().sum((1, 2, 3))
+        return self.scored().sum((1, 2, 3))
 
-    def _scored(self) -> Bool[np.ndarray, "k s M r"]:
+    def scored(self) -> Bool[np.ndarray, "k s M r"]:
         members = dataclasses.replace(self.series, values=self.series.values[self.members])
         return ~np.isnan(members.values) & members.scored_rows(self.system)[..., None]
 
@@ -221,7 +222,7 @@ class Objective:
         if self.has_scores_for_information:
             return self.of_each_series(series_residuals, theta)
         parts = self._each_series(theta, self.many_parameters, residuals=True)
-        known = self._scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
+        known = self.scored().reshape(parts.residuals.shape) & parts.status.ok[:, None, None]
         return np.where(known, parts.residuals, np.nan)
 
     def _request(self, reverse: bool) -> Request:

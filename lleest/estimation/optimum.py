@@ -21,7 +21,7 @@ _DIFFERENCE = 3e-4
 _FISHER_ZERO, _HESSIAN_ZERO = 1e-10, 1e-8
 # A change of cost that shows a slope, over about one standard error.
 _NOTICEABLE = 1e-3
-_NEAR_BOUND = 0.05
+NEAR_BOUND = 0.05
 
 
 class Verdict(NamedTuple):
@@ -49,7 +49,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     information = here.fisher.diagonal(axis1=1, axis2=2)
     distance = bounds.distance(theta)
     forgone = np.abs(here.gradient) * distance
-    at_bound = bounds.pushed_out(theta, here.gradient) & (forgone < _NEAR_BOUND)
+    at_bound = bounds.pushed_out(theta, here.gradient) & (forgone < NEAR_BOUND)
     at_bound &= forgone > information * distance**2  # the Newton step would cross it
 
     scale, probes, rises = _probe(objective, theta, here)
@@ -120,7 +120,7 @@ def examine(objective: Objective, theta: Points, known: Evaluation | None) -> Ve
     return verdict
 
 
-def _one_at_a_time(
+def one_at_a_time(
     objective: Objective, theta: Points, ends: np.ndarray, wanted: Mask
 ) -> Evaluation:
     """Evaluate with each wanted parameter moved alone to its two `ends`, low ends first."""
@@ -145,7 +145,7 @@ def _probe(objective: Objective, theta: Points, here: Evaluation) -> tuple[Point
         scale = np.where(pending & (attempt > 0), scale / 10, scale)
         room = 0.9 * np.stack([theta - bounds.lower, bounds.upper - theta])
         probes = theta + np.array([-1, 1])[:, None, None] * np.minimum(scale, room)
-        costs = _one_at_a_time(objective, theta, probes, pending).cost.reshape(2, -1)
+        costs = one_at_a_time(objective, theta, probes, pending).cost.reshape(2, -1)
         rises[:, pending] = costs - here.cost[np.nonzero(pending)[0]]
         gentlest = np.where(scale <= room, rises, np.inf).min(0)
         pending &= (gentlest > 4) & ((scale <= room).any(0) | (scale > room.max(0)))
@@ -160,7 +160,7 @@ def _hessian(objective: Objective, theta: Points, step: Points) -> Matrices:
     if wanted.any():
         step = np.maximum(step, np.abs(np.spacing(theta)))
         ends = np.stack([theta - step, theta + step])
-        result = _one_at_a_time(objective, theta, ends, wanted)
+        result = one_at_a_time(objective, theta, ends, wanted)
         gradients = np.where(result.status.ok[:, None], result.gradient, np.nan)
         low, high = np.split(gradients, 2)
         hessian[wanted] = (high - low) / (ends[1] - ends[0])[wanted][:, None]

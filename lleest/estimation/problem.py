@@ -105,7 +105,6 @@ class Problem:
             build = functools.partial(PopulationObjective, rule=self.rules()[0])  # type: ignore[assignment]
         sizes = series, directions, system.states
         width = chunk_width(*sizes, -(-series.count * copies // devices), method.vector_width)
-        infused = series.doses is not None and series.doses.has_infusions
         return build(
             system,
             series,
@@ -116,6 +115,7 @@ class Problem:
             width=devices * (-(-chunk_size // devices) if chunk_size else width),
             usual_lanes=min(series.count * copies, chunk_size or _ACCELERATOR_WIDTH),
             most_lanes=chunk_size or affordable_lanes(*sizes),
-            timing=parameters.layout.entries_of(system.timing_leaves(infused)),
+            timing=parameters.layout.entries_of(system.timing_leaves(series.has_infusions)),
             devices=devices,
+            rough=population is not None and population.moves_events(system, series),
         )

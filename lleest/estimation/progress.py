@@ -10,10 +10,11 @@ _DELAY_SECONDS = 5.0
 class Progress:
     """`wanted` is True, False, or None for long work in a terminal or a notebook.
 
-    Without a `total` of series it is that of a single fit, and counts the steps of its searches.
+    Without a `total` it is that of a single fit, and counts the steps of its searches.
     """
 
-    def __init__(self, total: int | None, wanted: bool | None) -> None:
+    def __init__(self, total: int | None, wanted: bool | None, title: str = "steps") -> None:
+        self._title = title
         self._total, self._wanted, self._finished = total, wanted, 0
         self._timer, self._lock = threading.Timer(_DELAY_SECONDS, self._open), threading.Lock()
         self._display: Any = None
@@ -38,10 +39,10 @@ class Progress:
         """Report on the search under way; a fit may take several."""
         self._finished += self._total is None
         if self._refresh():
-            self._display.update(self._stage, completed=finished, total=total)
+            self._display.update(self._stage, completed=finished, total=total, visible=True)
 
-    def advance(self, series: int) -> None:
-        self._finished += series
+    def advance(self, count: int) -> None:
+        self._finished += count
         self._refresh()
 
     def _refresh(self) -> bool:
@@ -57,9 +58,8 @@ class Progress:
         display = progress.Progress(
             "{task.description}", *columns, console=screen, redirect_stdout=False
         )
-        title = "series fitted" if self._total else "steps"
-        self._series = display.add_task(title, total=self._total, completed=self._finished)
-        self._stage = display.add_task("current search", total=None)
+        self._series = display.add_task(self._title, total=self._total, completed=self._finished)
+        self._stage = display.add_task("current search", total=None, visible=False)
         with self._lock:
             if self._wanted or (self._wanted is None and (screen.is_terminal or screen.is_jupyter)):
                 display.start()

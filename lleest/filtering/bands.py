@@ -1,6 +1,7 @@
 """Intervals for the channels that have laws, from the laws and not from two moments."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 from lleest.compiler.lanes import Across, Call
 from lleest.filtering.matching import Outlook, Value, expected, matched
 from lleest.methods.base import Moments
+from lleest.numerics.covariance import lower_root
 from lleest.numerics.loops import scan
 from lleest.numerics.precision import in_float64
 from lleest.statement.binding import bind
@@ -45,13 +47,45 @@ class LawsAtRows:
     ) -> "LawsAtRows | None":
         series, params = distributed(to_series(model, data), params)
         system = bind(model, params, series.channels, series.interpolated)
-        columns = jax.tree.map(lambda column: column[..., rows], (series.clock, series.inputs))
-        return cls(system, series.own_params, *columns) if system.laws else None
+        every = cls(system, series.own_params, series.clock, series.inputs)
+        return every.at(rows) if system.laws else None
+
+    @property
+    def places(self) -> list[int]:
+        return [law.place for law in self.system.laws]
+
+    def at(self, rows: Any) -> "LawsAtRows":
+        times, inputs = jax.tree.map(lambda column: column[..., rows], (self.times, self.inputs))
+        return dataclasses.replace(self, times=times, inputs=inputs)
 
     def band(self, gaussian: Band, state: Moments, level: float, noisy: bool = True) -> Band:
         """`gaussian`, with the laws' own ends in their channels: of values, or else of means."""
         if noisy and (lacking := [law.place for law in self.system.laws if not law.has_tails]):
             raise ValueError(f"the law of channel {lacking[0]} has no cdf, and so no interval")
+        function, setting = (
+            (_of_values, (1 - level) / 2) if noisy else (_of_means, normal_quantile(level))
+        )
+        ends = np.array(gaussian)
+        ends[..., self.places] = np.moveaxis(self._each_row(function, state, [setting]), -1, 0)
+        return ends[0], ends[1]
+
+    def draws(self, state: Moments, count: int) -> Float[np.ndarray, "count *rows laws"]:
+        """The same on every call."""
+        shape = count, *np.shape(state.mean)
+        normal = np.random.default_rng(0).standard_normal(shape)
+        numbers = np.arange(np.prod(shape[:-1]), dtype=float).reshape(*shape[:-1], 1)
+        spread = Moments(np.broadcast_to(state.mean, shape), state.cov)  # type: ignore[arg-type]
+        return self._each_row(_drawn, spread, normal, numbers)
+
+    def log_evidence(
+        self, state: Moments, values: Any, sides: Any
+    ) -> Float[np.ndarray, "*rows laws"]:
+        """`values` and `sides` have all the channels."""
+        return self._each_row(_log_evidence, state, values, sides)
+
+    def _each_row(
+        self, function: Callable[..., Array], state: Moments, *vectors: Any
+    ) -> np.ndarray:
         shape = np.shape(state.mean)[:-1]
 
         def lanes(array: Any, axes: int = 0) -> Across:
@@ -62,24 +96,13 @@ class LawsAtRows:
         rows = (
             *jax.tree.map(lanes, (self.times, self.inputs)),
             jax.tree.map(lanes, state, Moments(1, 2)),  # type: ignore[arg-type]
+            *(lanes(np.asarray(vector, float), 1) for vector in vectors),
         )
         with in_float64():
-            function, setting = (
-                (_of_values, (1 - level) / 2) if noisy else (_of_means, normal_quantile(level))
-            )
             found = Call(
-                function,
-                self.system,
-                own,
-                *rows,
-                np.float64(setting),
-                too_large=self.system.too_large,
+                function, self.system, own, *rows, too_large=self.system.too_large
             ).result()
-        ends = np.array(gaussian)
-        ends[..., [law.place for law in self.system.laws]] = np.moveaxis(
-            np.reshape(found, (*shape, -1, 2)), -1, 0
-        )
-        return ends[0], ends[1]
+        return np.reshape(found, (*shape, *np.shape(found)[1:]))
 
 
 def _outlooks(system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments) -> list[Outlook]:
@@ -89,8 +112,28 @@ def _outlooks(system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments)
     ]
 
 
+def _drawn(
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, normal: Array, number: Array
+) -> Float[Array, " laws"]:
+    system, x = system.with_params(own), state.mean + lower_root(state.cov) @ normal
+    key = jax.random.fold_in(jax.random.key(0), number[0].astype("uint32"))
+    laws = {law.place: system.sensor(law.place, t, u).law(x) for law in system.laws}
+    return jnp.stack([law.sample(jax.random.fold_in(key, j)) for j, law in laws.items()])
+
+
+def _log_evidence(
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, values: Array, sides: Array
+) -> Float[Array, " laws"]:
+    def of(outlook: Outlook) -> Scalar:
+        channel = outlook.sensor.channel
+        side = sides[channel.place] if channel.has_tails else None
+        return matched(outlook, Value(values[channel.place], side)).log_evidence
+
+    return jnp.stack([of(outlook) for outlook in _outlooks(system, own, t, u, state)])
+
+
 def _of_values(
-    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, tail: Scalar
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, tail: Float[Array, "1"]
 ) -> Float[Array, "laws 2"]:
     def ends(outlook: Outlook) -> Array:
         def log_tail(y: Scalar, below: Array) -> Scalar:
@@ -102,7 +145,7 @@ def _of_values(
         found = scan(
             lambda _, share: (None, law.quantile(log_tail, share, *guess)),
             None,
-            jnp.stack([tail, 1 - tail]),
+            jnp.append(tail, 1 - tail),
         )
         return jnp.where(jnp.isnan(state.mean).any(), jnp.nan, found)
 
@@ -110,7 +153,7 @@ def _of_values(
 
 
 def _of_means(
-    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, z: Scalar
+    system: System, own: Leaves, t: Scalar, u: Inputs, state: Moments, z: Float[Array, "1"]
 ) -> Float[Array, "laws 2"]:
     """The mean at the two states that lie `z` standard deviations along its slope."""
 

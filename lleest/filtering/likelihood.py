@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Call
 from lleest.filtering.effects.cohort import Cohort, check_method_takes_effects
-from lleest.filtering.effects.rules import checked_choice, rule_for
+from lleest.filtering.effects.rules import checked_choice, default_choice, rule_for
 from lleest.filtering.extension import Additions
 from lleest.filtering.particles.pooling import with_islands
 from lleest.filtering.passes import Wanted
@@ -103,6 +103,7 @@ def loglik(
     if population is None:
         return each_series(None, model, data, params, method)
     cohort, check = _cohort(model, data, params, method, population)
+    choice = choice or default_choice(population, cohort.system, cohort.series)
     found = cohort.loglik(rule_for(choice, population.size))
     found = found if check is None else check.applied_to(found)
     return found[0] if isinstance(data, Data) and not data.is_batch else found
@@ -187,7 +188,7 @@ def _cohort(
     model: Model, data: Any, params: PyTree, method: Method | None, population: Population
 ) -> tuple[Cohort, Check | None]:
     """With steps that are checked at the series' own effects, if the method is to choose them."""
-    system, series, method = _prepared(model, to_series(model, data).as_batch(), params, method)
+    system, series, method = prepared(model, to_series(model, data).as_batch(), params, method)
     check_method_takes_effects(method, system, series)
     cohort = Cohort(system, series, method, population)
     if not is_unchecked(method, system):
@@ -233,20 +234,25 @@ def each_series(
     rows = series.values.shape[-2]
     pads = function is not None and not series.is_batch and not under_transformation()
     pads &= rows <= _MAX_PADDED_ROWS and not getattr(method, "whole_path", False)
-    system, series, method = _prepared(model, series, params, method, added)
+    system, series, method = prepared(model, series, params, method, added)
     series = series.with_rounded_length() if pads else series
-    if not is_unchecked(method, system):
+    if (check := checked_steps(system, series, method)) is None:
         result = _run(function, system, series, method, extras)
     else:
-        outlined = partial(in_lanes, outline, *frozen((system, series)))
-        check = resolved(outlined, system, series, method)
         if function is None and check.loglik is not None and not isinstance(method, Particles):
             return check.applied_to(check.loglik)
         result = check.applied_to(_run(function, system, series, check.method, extras))
     return jax.tree.map(lambda x: x[:rows] if np.ndim(x) else x, result) if pads else result
 
 
-def _prepared(
+def checked_steps(system: System, series: Series, method: Method) -> Check | None:
+    """None if the steps are not left to the method."""
+    if not is_unchecked(method, system):
+        return None
+    return resolved(partial(in_lanes, outline, *frozen((system, series))), system, series, method)
+
+
+def prepared(
     model: Model,
     series: Series,
     params: PyTree,
@@ -262,7 +268,7 @@ def _prepared(
     if added is not None and "jump" in system.parts:
         series = dataclasses.replace(series, added=added.rows)
     if method.needs_typical_gap(system):
-        typical = None if added is None else added.typical_gap
+        typical = None if added is None or series.resumption else added.typical_gap
         given = dataclasses.replace(series, typical_gap=typical)
         series = series.with_typical_gap() if typical is None else given
     method = method.for_model(system, series, params)

@@ -7,7 +7,7 @@ from lleest.filtering.particles.pooling import pooled
 from lleest.filtering.passes import Innovations, Smoother, Wanted
 from lleest.filtering.scan import filter_moments
 from lleest.methods.base import Method
-from lleest.methods.laplace import Laplace
+from lleest.methods.laplace import seeks_a_mode
 from lleest.methods.particles import Particles
 from lleest.statement.series import Series
 from lleest.statement.system import System
@@ -27,7 +27,6 @@ def run_filter(
     """
     if isinstance(method, Particles) and method.islands is not None:
         return pooled(system, series, method, wanted)
-    # The path of a linear Gaussian model is Gaussian, and the filter integrates it exactly.
-    if isinstance(method, Laplace) and not (system.affine and series.censored is None):
+    if seeks_a_mode(method, system, series):
         return integrate_path(system, series, method, wanted)
     return filter_moments(system, series, method, wanted, guide, smoother)

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lleest.filtering.crossing import depart, travel
-from lleest.filtering.extension import check_shared_times, with_rows
+from lleest.filtering.extension import Extended, check_shared_times, with_rows
 from lleest.filtering.likelihood import (
     each_series,
     for_each_member,
@@ -69,6 +68,13 @@ def smooth(
     if times is None:
         return each_series(_series_smooth, model, data, params, method)
     assert isinstance(data, Data)
+    extended, rows, added = with_times_within(model, data, times)
+    result = each_series(_series_smooth, model, extended, params, method, added=added)
+    index = (slice(None),) * data.is_batch + (rows,)
+    return jax.tree.map(lambda x: np.asarray(x)[index] if x.ndim > data.is_batch else x, result)
+
+
+def with_times_within(model: Model, data: Data, times: Any) -> Extended:
     check_shared_times(data)
     times = np.atleast_1d(data.times_of(times))
     check_model(model)
@@ -78,10 +84,7 @@ def smooth(
             f"times: wanted a list of times from {first:.15g} to {data.times[-1]:.15g}; "
             "use forecast for later ones"
         )
-    extended, rows, added = with_rows(data, times, model.initial_time)
-    result = each_series(_series_smooth, model, extended, params, method, added=added)
-    index = (slice(None),) * data.is_batch + (rows,)
-    return jax.tree.map(lambda x: np.asarray(x)[index] if x.ndim > data.is_batch else x, result)
+    return with_rows(data, times, model.initial_time)
 
 
 @jax.tree_util.register_dataclass
@@ -140,7 +143,7 @@ def _regression(
     return roots[0] @ held @ whiteners[2], unexplained @ unexplained.T
 
 
-def _signal(system: System, series: Series, method: Method, states: Moments) -> Moments:
+def signal_at(system: System, series: Series, method: Method, states: Moments) -> Moments:
     def row(fields: tuple[Scalar, Inputs, Moments]) -> Moments:
         return observations(method, system, *fields, noisy=False)
 
@@ -156,14 +159,17 @@ def filtered_signal(model: Model, data: Data, params: PyTree, method: Method) ->
 def _series_filtered_signal(system: System, series: Series, method: Method) -> Any:
     result = series_filter(system, series, method)
     filtered = Moments(result.filtered_mean, result.filtered_cov)
-    return _signal(system.with_params(series.own_params), series, method, filtered)
+    return signal_at(system.with_params(series.own_params), series, method, filtered)
 
 
 def _series_smooth(system: System, series: Series, method: Method) -> SmoothResult:
     system, gaps = laid_out(system, series)
-    smoother = partial(_backward_pass, system, gaps, method)
+
+    def smoother(record: Record) -> Moments:
+        return backward_pass(system, gaps, method, record)[0]
+
     innovations, record = run_filter(system, series, method, Wanted.RECORD, smoother=smoother)
-    parts = *record.smoothed, *_signal(system, series, method, record.smoothed)
+    parts = *record.smoothed, *signal_at(system, series, method, record.smoothed)
     known = innovations.status.ok & (
         gaps.row >= (series.first_values() if system.conditioned else 0)
     )
@@ -171,23 +177,28 @@ def _series_smooth(system: System, series: Series, method: Method) -> SmoothResu
     return SmoothResult(series.times, *blanked, status=innovations.status)  # type: ignore[misc,arg-type]
 
 
-def _backward_pass(system: System, gaps: Gap, method: Method, record: Record) -> Moments:
-    """The means may hold those of several passes with the same covariances, on a second axis."""
+def backward_pass(
+    system: System, gaps: Gap, method: Method, record: Record
+) -> tuple[Moments, Float[Array, "M d d"]]:
+    """The smoothed moments, and each row's covariance with the next; the last row's with itself.
 
-    def back(after: Moments, fields: tuple[Gap, Moments, Moments]) -> tuple[Moments, Moments]:
+    The means may hold those of several passes with the same covariances, on a second axis.
+    """
+
+    def back(after: Moments, fields: tuple[Gap, Moments, Moments]) -> tuple[Moments, Any]:
         gap, predicted, filtered = fields
         start = filtered._replace(mean=filtered.mean.reshape(-1, system.states)[0])
         gain, left = _regression(_joint_cov(system, method, gap, start), predicted.cov)
-        mean = filtered.mean + (after.mean - predicted.mean) @ gain.T
-        before = Moments(mean, symmetrized(left + gain @ after.cov @ gain.T))
-        return before, before
+        mean, cross = filtered.mean + (after.mean - predicted.mean) @ gain.T, gain @ after.cov
+        before = Moments(mean, symmetrized(left + cross @ gain.T))
+        return before, (before, cross)
 
     def rows(tree: Any, index: Any) -> Any:
         return jax.tree.map(lambda field: field[index], tree)
 
     if len(gaps.row) == 1:
-        return record.filtered
+        return record.filtered, record.filtered.cov
     later = rows((gaps, record.predicted), slice(1, None))
     fields, last = (*later, rows(record.filtered, slice(-1))), rows(record.filtered, -1)
     _, earlier = jax.lax.scan(back, last, fields, reverse=True)
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, (last, last.cov))

@@ -41,6 +41,8 @@ class _Offset(NamedTuple):
 
 
 def noting_vague_start(model: Model, system: System, series: Series) -> Series:
+    if series.resumption is not None:
+        return series
     prior = model.initial_cov
     prior = prior.values if isinstance(prior, PartlyStationary) else prior
     if isinstance(prior, str) or (isinstance(prior, np.ndarray) and not prior.any()):

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 
 from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import Layout
-from lleest.estimation.local import Optimizer
+from lleest.estimation.local import Optimizer, Solution
 from lleest.estimation.objective import Objective, put, take
 from lleest.estimation.refinement import Plan
 from lleest.filtering.likelihood import series_filter
@@ -162,13 +162,20 @@ def with_shorter_steps(
             yield replicates.select(stiff).using(method.with_shorter_steps(factor)), stiff
 
 
-def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
-    parameters = objective.parameters
-    replicates, status = replicates_of(objective, theta, count, key)
-    plan = Plan(parameters.bounds.off_the_bounds(theta)[None], Optimizer.checked("bfgs", None), 0)
+def refitted(replicates: Objective, theta: np.ndarray) -> Solution:
+    """Each lane's optimum, from `theta`."""
+    start = replicates.parameters.bounds.off_the_bounds(theta)[None]
+    plan = Plan(start, Optimizer.checked("bfgs", None), 0)
     solution = estimate(replicates, plan)[0].solution
     for finer, stiff in with_shorter_steps(replicates, solution.verdict.evaluation.status):
         put(solution, stiff, estimate(finer, plan)[0].solution)
+    return solution
+
+
+def bootstrap_at(objective: Objective, theta: np.ndarray, count: int, key: Any) -> Bootstrap:
+    parameters = objective.parameters
+    replicates, status = replicates_of(objective, theta, count, key)
+    solution = refitted(replicates, theta)
     converged = solution.converged & status.ok.reshape(count, -1).all(1)
     if converged.sum() < 2:
         cause = status if not status else solution.verdict.evaluation.status

@@ -7,18 +7,37 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lleest.inference.result import Fit
+from lleest.inference.rolling import NoScoresError, Rolling, rolling_scores
+from lleest.inference.warning import FitWarning
 from lleest.statement.data import members_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    rolling: int | None = None,
+    start: float = 0.5,
+    ahead: int = 1,
+    level: float = 0.95,
+) -> "pd.DataFrame":
     """AIC, BIC and likelihood-ratio tests, from the fewest parameters to the most.
 
     Each fit is tested against the best of those with the next fewer parameters. The test holds only
     if that model is nested in this one, and is conservative if it lies on a bound of this one.
     It warns of priors, of other times or censoring, and of different approximations.
+
+    Args:
+        rolling: also score predictions out of sample, with this many refits of each model. Each
+            refit sees the values before its origin, and predicts those up to the next origin. The
+            columns are means over the values: `log_score`, the log density, where higher is
+            better; `crps`, for each channel, where lower is; and `coverage`. `delta_log_score` is
+            the distance from the best, with its standard error in `delta_stderr`.
+        start: the share of the values that comes before the first origin.
+        ahead: each value is predicted from the rows up to this many before it.
+        level: of the intervals whose coverage is counted.
     """
     import pandas as pd
     from scipy import stats
@@ -30,6 +49,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
     for name, fit in named.items():
         if fit.nobs != first.nobs or not _same_values(fit, first):
             raise ValueError(f"fits: {name} does not score the same values as {first_name}")
+    plan = Rolling.checked(rolling, start, ahead, level) if rolling else None
     for doubt in _doubts(named):
         warnings.warn(f"these likelihoods may not be comparable: {doubt}", stacklevel=2)
     rows = {}
@@ -46,7 +66,40 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> "pd.DataFrame":
         rows[name] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
     table.insert(3, "delta_aic", table["aic"] - table["aic"].min())
-    return table
+    return table if plan is None else table.join(_out_of_sample(named, plan))
+
+
+def _out_of_sample(named: dict[str, Fit], plan: Rolling) -> "pd.DataFrame":
+    import pandas as pd
+
+    found = {}
+    for name, fit in named.items():
+        try:
+            if not fit.converged:
+                raise NoScoresError("it did not converge")
+            found[name] = rolling_scores(fit, plan)
+        except NoScoresError as error:
+            warnings.warn(f"{name} has no rolling scores: {error}", FitWarning, stacklevel=3)
+    if len({len(scores.channel) for scores in found.values()}) > 1:
+        raise ValueError("fits: their rows differ in time, so they would predict different values")
+    best, rows = max((x.log_density for x in found.values()), key=np.mean, default=None), {}
+    for name, (logs, crps, covered, channels) in found.items():
+        outputs, behind = named[name].outputs, logs - best
+        rows[name] = {"log_score": logs.mean(), "delta_log_score": behind.mean()}
+        rows[name]["delta_stderr"] = _standard_error(behind, plan.ahead * len(outputs) - 1)
+        for j in np.unique(channels):
+            rows[name][f"crps({outputs[j]})" if len(outputs) > 1 else "crps"] = crps[
+                channels == j
+            ].mean()
+        rows[name]["coverage"] = covered.mean()
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def _standard_error(terms: np.ndarray, lags: int) -> float:
+    """Of their mean. Predictions that overlap are correlated, over so many lags."""
+    window = np.ones(2 * lags + 1)  # Newey and West's weights
+    sums = np.convolve(terms - terms.mean(), window)
+    return float(np.sqrt(sums @ sums / len(window)) / len(terms))
 
 
 def _doubts(named: dict[str, Fit]) -> Iterator[str]:

@@ -19,7 +19,7 @@ def check_kind(kind: str, method: Method | None, problem: Problem) -> None:
         raise ValueError('covariance: "sandwich" needs scores, which Particles does not give')
     if (
         kind == "sandwich"
-        and problem.effects is not None
+        and problem.parameters.population is not None
         and not problem.parameters.clusters(count_series(problem.data))
     ):
         raise ValueError(

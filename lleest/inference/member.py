@@ -2,24 +2,28 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
 
-from lleest.inference.result import Fit
-from lleest.statement.data import Data, count_series
+from lleest.filtering.forecasting import forecast
+from lleest.inference.uncertain_forecast import Draws
+from lleest.statement.data import count_series, member_of
 from lleest.statement.parameters import of_one_series, per_series_flags, plain_values
+
+if TYPE_CHECKING:
+    from lleest.inference.result import Fit
 
 
 class OneSeries:
     """One series of a single fit, a pooled fit or a batch, with the estimates that apply to it."""
 
-    def __init__(self, fit: Fit, index: int) -> None:
+    def __init__(self, fit: "Fit", index: int) -> None:
         count, data = count_series(fit.data), fit.data
         if not 0 <= index < count:
             raise ValueError(f"index: got {index}, but the fit has {count} series")
-        self.data = data if isinstance(data, Data) and not data.is_batch else data[index]
+        self.data = member_of(data, index)
         self.fit, self._index = fit[index] if fit._is_batch else fit, index
         own = self.fit._own_params
         self.params = of_one_series(plain_values(own), per_series_flags(own), index)
@@ -42,3 +46,11 @@ class OneSeries:
     def run(self, function: Callable[..., Any], **options: Any) -> Any:
         model = self.fit._problem.required_model()
         return function(model, self.data, self.params, method=self.method, **options)
+
+    def forecast(self, uncertainty: Any, **options: Any) -> Any:
+        if uncertainty is False:
+            return self.run(forecast, **options)
+        self.fit._require_optimum("forecast")
+        place = self._index if count_series(self.fit.data) > 1 else 0
+        draws = Draws.of(self.fit, uncertainty, only=place)
+        return draws.mixed(self.run(forecast, **options), [place], options)

@@ -10,18 +10,21 @@ import numpy as np
 from jaxtyping import Float
 
 from lleest.compiler.lanes import Engine
-from lleest.filtering import forecasting, likelihood, smoothing
+from lleest.filtering import drawn_paths, forecasting, likelihood, smoothing
 from lleest.inference import report
 from lleest.inference.effects import with_drawn_effects
+from lleest.inference.live import Live
+from lleest.inference.member import OneSeries
 from lleest.inference.residuals import Outcome, channel_tests
 from lleest.inference.self_check import BiasCheck, checked_against
 from lleest.inference.summary import Summary
+from lleest.inference.uncertain_forecast import Draws
 from lleest.inference.uncertainty import Uncertainty
 from lleest.methods.base import Method
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.particles import Particles
 from lleest.statement.checks import whole_number
-from lleest.statement.data import Data
+from lleest.statement.data import Data, count_series
 from lleest.statement.model import Model, Pinned
 
 if TYPE_CHECKING:
@@ -133,13 +136,55 @@ class Fit(Uncertainty):
         doses: Any = None,
         jumps: bool | None = None,
         data: Any = None,
+        uncertainty: Any = False,
+        count: int = 1024,
+        key: Any = 0,
     ) -> Any:
         """`lleest.forecast` at the estimates, for the fit's series or new `data`.
 
-        Its intervals leave out the uncertainty of the estimates, and of any random effects.
+        Args:
+            uncertainty: True includes that of the estimates and of any random effects, by `count`
+                draws from their normal law within the bounds. A result of `sample` gives the draws
+                from the posterior instead, which is better where the data are few. In a batch, a
+                series whose fit did not converge then gives None.
         """
         options = {"times": times, "ahead": ahead, "inputs": inputs, "doses": doses, "jumps": jumps}
-        return self._at_estimates(forecasting.forecast, data, **options)
+        flag = isinstance(uncertainty, bool | np.bool_)
+        if flag and not uncertainty:
+            return self._at_estimates(forecasting.forecast, data, **options)
+        if flag and self._is_batch:
+            more: Any = options | {"data": data, "count": count, "key": key}
+            ones = (self[i] for i in range(len(self)))
+            return [
+                one.forecast(uncertainty=True, **more) if one.converged else None for one in ones
+            ]
+        self._require_optimum("forecast")
+        plain = self._at_estimates(forecasting.forecast, data, **options)
+        draws = Draws.of(self, uncertainty, count, key, data)
+        if isinstance(plain, list):
+            return [draws.mixed(one, [i], options) for i, one in enumerate(plain)]
+        return draws.mixed(plain, range(len(draws.trees)), options)
+
+    def draw_paths(
+        self, count: int = 100, times: Any = None, *, key: Any = 0, data: Any = None
+    ) -> Any:
+        """`lleest.draw_paths` at the estimates, for the fit's series or new `data`."""
+        return self._at_estimates(drawn_paths.draw_paths, data, count=count, times=times, key=key)
+
+    def live(self, index: int | None = None, *, method: Method | None = None) -> Live:
+        """A `Live` filter at the estimates, to go on with new rows.
+
+        Args:
+            index: which series, if the fit has several. It keeps its own random effects.
+            method: in place of the fit's, as `Laplace` and `Particles` need.
+        """
+        if index is None and count_series(self.data) > 1:
+            raise ValueError(f"index: wanted one of the fit's {count_series(self.data)} series")
+        one = OneSeries(self, index or 0)
+        one.fit._require_optimum("live")
+        return Live(
+            self._problem.required_model(), one.data, one.params, method=method or one.method
+        )
 
     def check_bias(self, method: Method | None = None) -> BiasCheck:
         """How many standard errors the estimates would move under another method.

@@ -13,6 +13,7 @@ from lleest.inference.calibration import calibrated_interval
 from lleest.inference.derived import Derived, derive
 from lleest.inference.estimates import Estimates
 from lleest.inference.particle_profiles import profiles_by_particles
+from lleest.inference.posterior.sampling import checked_effort, sample_from
 from lleest.inference.profiles import Profile, profile_at
 from lleest.methods.particles import Particles
 from lleest.numerics.precision import in_float64, to_numpy
@@ -78,6 +79,31 @@ class Uncertainty(Estimates):
         self._require_optimum("bootstrap")
         with self._objective(copies=whole_number("count", count, least=2)) as objective:
             return bootstrap_at(objective, self._theta, count, random_key(key))
+
+    def sample(
+        self,
+        draws: int = 1000,
+        *,
+        warmup: int = 400,
+        chains: int = 4,
+        key: Any = 0,
+        target_acceptance: float = 0.8,
+        progress: bool | None = None,
+    ) -> Any:
+        """The posterior by the No-U-Turn sampler, as ArviZ holds it. It needs `lleest[sample]`.
+
+        A parameter without a prior is uniform between its bounds. Random effects are integrated
+        out, as in the fit. A `FitWarning` tells of divergences, chains that have not mixed, and
+        steps that are too long for the draws.
+
+        Args:
+            draws, warmup: in each chain. The chains start about the estimates.
+            target_acceptance: a higher one makes shorter steps, and fewer divergences.
+            progress: as for `fit_batch`.
+        """
+        effort = checked_effort(self.method, draws, warmup, chains, target_acceptance)
+        self._require_optimum("sample")
+        return sample_from(self, effort, key, progress)
 
     def derived(self, function: Callable[[PyTree], PyTree] | None = None) -> Derived:
         """The value of `function(params)`, written with `jax.numpy`, and its standard error.

@@ -1,8 +1,6 @@
 """A fit as a versioned JSON file."""
 
 import dataclasses
-import hashlib
-import json
 import os
 from pathlib import Path
 from typing import Any
@@ -19,6 +17,7 @@ from lleest.inference.result import Fit
 from lleest.inference.self_check import BiasCheck
 from lleest.io import encoding
 from lleest.io.consistency import check_consistent
+from lleest.io.documents import FIT, decoding
 from lleest.io.files import write_atomically
 from lleest.io.language.equations import Builder, source_of
 from lleest.io.language.source import Source
@@ -28,9 +27,6 @@ from lleest.statement.checks import whole_number
 from lleest.statement.data import count_series
 from lleest.statement.model import Model, check_model
 from lleest.statement.parameters import Param, as_params, is_param, path_name
-
-_FORMAT, VERSION = "lleest fit", 2  # 2 adds doses, events, laws and random effects
-_MAX_BYTES = 2**32
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -59,8 +55,7 @@ def to_bytes(fit: Fit) -> bytes:
     }
     if printable and fit.random is not None:
         content["drawn_residuals"] = encoding.encode_array(fit._tested_residuals)
-    document = {"format": _FORMAT, "version": VERSION, "sha256": _checksum(content), "fit": content}
-    return json.dumps(document, allow_nan=False).encode() + b"\n"
+    return FIT.packed(content)
 
 
 def _encoded_check(fit: Fit) -> dict[str, Any]:
@@ -81,10 +76,6 @@ def _decoded_check(node: dict[str, Any], problem: Problem) -> BiasCheck:
     return BiasCheck(tree, largest, str(node["method"]), node["reason"])
 
 
-def _checksum(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
-
-
 def load(
     path: str | os.PathLike[str],
     model: Model | None = None,
@@ -100,30 +91,20 @@ def load(
             Without it a module comes back as a dict of its arrays.
         method: the `Exact` method, if the fit used one.
     """
-    content = _verified(Path(path))
-    try:
+    content = FIT.content_of(Path(path))
+    with decoding(path):
         fit = _decoded(content, model is None)
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
-        raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from None
-    if method is not None and not isinstance(fit.method, Exact):
-        raise ValueError(f"method: it is only for a fit made with Exact; this used {fit.method}")
+    method = restored_method(fit.method, method)
     problem = fit._problem
     if model is not None:
         check_model(model)
         problem = dataclasses.replace(problem, model=model)
     if like is not None:
-        params, count = _restored(problem.parameters.stated, like), count_series(fit.data)
+        params, count = restored(problem.parameters.stated, like), count_series(fit.data)
         parameters = free_parameters(params, count, not problem.pooled)
         problem = dataclasses.replace(problem, parameters=parameters)
     check = fit.bias_check and _decoded_check(content["bias_check"], problem)
-    return dataclasses.replace(fit, method=method or fit.method, _problem=problem, bias_check=check)
+    return dataclasses.replace(fit, method=method, _problem=problem, bias_check=check)
 
 
 def _decoded(content: dict[str, Any], with_model: bool) -> Fit:
@@ -153,27 +134,13 @@ def _decoded(content: dict[str, Any], with_model: bool) -> Fit:
     return fit
 
 
-def _verified(path: Path) -> Any:
-    if path.is_file() and path.stat().st_size > _MAX_BYTES:
-        raise ValueError(f"{path} is not a saved fit, or passes the limit of {_MAX_BYTES:,} bytes")
-    try:
-        document = json.loads(path.read_bytes())
-    except (ValueError, RecursionError) as error:
-        raise ValueError(f"{path} is damaged, or is not a saved fit: {error}") from None
-    if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise ValueError(f"{path} is not a fit saved by lleest")
-    version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than the {VERSION} that this lleest "
-            "reads; upgrade lleest"
-        )
-    if version not in (1, VERSION) or document.get("sha256") != _checksum(document.get("fit")):
-        raise ValueError(f"{path} is damaged: its content does not match its checksum")
-    return document["fit"]
+def restored_method(saved: Method, given: Method | None) -> Method:
+    if given is not None and not isinstance(saved, Exact):
+        raise ValueError(f"method: it is only for a fit made with Exact; this used {saved}")
+    return given or saved
 
 
-def _restored(saved: PyTree, like: PyTree) -> PyTree:
+def restored(saved: PyTree, like: PyTree) -> PyTree:
     """The saved numbers in the structure of `like`, with its priors and functions."""
 
     def numbers(tree: PyTree) -> dict[str, Param]:

@@ -64,6 +64,8 @@ def laid_out(system: System, series: Series) -> tuple[System, Gap]:
     gaps = Gap(
         rows, starts, jnp.where(begun, series.gaps, 0), active, inputs, slopes, multiples, slack
     )
+    if series.resumption is not None:  # so that a gap keeps its own random numbers
+        gaps = gaps._replace(row=rows + series.resumption.dropped_rows)
     if "jump" in system.parts:
         gaps = gaps._replace(
             jumps=follows if series.added is None else follows & ~_previous(series.added)

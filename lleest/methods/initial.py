@@ -23,6 +23,8 @@ _MAX_STATIONARY_STATES = 64  # the covariance comes from d^2 linear equations
 
 def initial_moments(system: System, series: Series) -> tuple[Moments, Int[Array, ""]]:
     """The moments, and a `Cause`."""
+    if series.resumption is not None:
+        return Moments(series.resumption.mean, series.resumption.cov), first_cause()
     row = series.first_values() if system.conditioned else 0
     t, u, values = jax.tree.map(lambda x: x[row], (series.clock, series.inputs, series.values))
     if system.conditioned:

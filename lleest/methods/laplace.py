@@ -1,14 +1,15 @@
 """The settings of Laplace's method, whose work is in `filtering/laplace`."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import equinox as eqx
 
-from lleest.methods.base import Moments, Pilot, Prediction, Steps
+from lleest.methods.base import Method, Moments, Pilot, Prediction, Steps
 from lleest.methods.gaps import Gap
 from lleest.methods.ll import ll_steps
 from lleest.methods.paths import PathMethod
 from lleest.methods.stepped import step_length
+from lleest.statement.series import Series
 from lleest.statement.system import System
 
 
@@ -53,3 +54,8 @@ class Laplace(PathMethod):
         return Prediction(
             ll_steps(system, gap, 0.0, step_length(gap, steps), steps, moments, 1), steps
         )
+
+
+def seeks_a_mode(method: Method, system: System, series: Series) -> TypeGuard[Laplace]:
+    """The path of a linear Gaussian model is Gaussian, and the filter integrates it exactly."""
+    return isinstance(method, Laplace) and not (system.affine and series.censored is None)

@@ -68,7 +68,7 @@ def _moves(system: System, infused: bool) -> Bool[Array, ""]:
     )
 
 
-def _doses(system: System, series: Series) -> _Dose:
+def given_doses(system: System, series: Series) -> _Dose:
     """One for each row. Bioavailability scales the duration if the rate is stated."""
     assert series.doses is not None
 
@@ -94,7 +94,7 @@ def regimens_of(system: System, series: Series) -> Regimen:
     assert series.doses is not None
     interval, typical = series.doses["II"], series.typical_gap
     multiples = None if typical is None else typical_gaps_in(*frozen((interval, typical)))
-    return Regimen(series.doses["SS"] > 0, _doses(system, series), interval, multiples)
+    return Regimen(series.doses["SS"] > 0, given_doses(system, series), interval, multiples)
 
 
 class _Events(NamedTuple):
@@ -115,7 +115,7 @@ def timetable_of(
     rows, lists = jnp.arange(len(origins), dtype=jnp.int32), []
     sound = jnp.ones(len(rows), bool)
     if series.doses is not None:
-        doses = _doses(system, series)
+        doses = given_doses(system, series)
         lists, sound = [_dose_events(series, doses)], doses.sound
     if "breaks" in system.parts:
         times = system.breaks({name: column[0] for name, column in series.inputs.items()})
@@ -143,7 +143,7 @@ def timetable_of(
         )
 
     counts = for_each(count_before, (jnp.append(origins[0], series.times), jnp.append(0, rows)))
-    infused = series.doses is not None and series.doses.has_infusions
+    infused = series.has_infusions
     inflows = jnp.concatenate([idle[1][None], inflows])
     timetable = Timetable(times, boluses, inflows if infused else None, _moves(system, infused))
     return timetable, Span(counts[:-1], counts[1:], origins, sound)

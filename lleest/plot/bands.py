@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lleest.filtering import forecasting, likelihood, smoothing
+from lleest.filtering import likelihood, smoothing
 from lleest.filtering.bands import LawsAtRows, gaussian_band
+from lleest.filtering.drawn_paths import draw_paths
 from lleest.filtering.extension import with_rows
 from lleest.inference.member import OneSeries
 from lleest.inference.result import Fit
@@ -33,13 +34,17 @@ def series(
     ax: Any = None,
     doses: Any = None,
     jumps: bool | None = None,
+    uncertainty: Any = False,
+    paths: int = 0,
 ) -> Any:
     """The data with bands, one panel for each channel, or with `states` for each state.
 
     Args:
         show: any of "predicted" (one row ahead, with the noise), "filtered" and "smoothed".
-        forecast: times after the data, with `inputs`, `doses` and `jumps` as for `forecast`.
+        forecast: times after the data, with `inputs`, `doses`, `jumps` and `uncertainty` as for
+            `Fit.forecast`.
         index: which series, if the fit has several.
+        paths: how many to draw given the data, as thin lines.
     """
     one = OneSeries(fit, index)
     data, bands = one.data, {}
@@ -47,9 +52,7 @@ def series(
         one_of("show", kind, ("predicted", "filtered", "smoothed"))
         bands[kind] = band_of(one, kind, states, level)
     if forecast is not None:
-        ahead = one.run(
-            forecasting.forecast, times=forecast, inputs=inputs, doses=doses, jumps=jumps
-        )
+        ahead = one.forecast(uncertainty, times=forecast, inputs=inputs, doses=doses, jumps=jumps)
         mean, ends = (
             (ahead.state_mean, ahead.state_interval)
             if states
@@ -58,6 +61,7 @@ def series(
         bands["forecast"] = ahead.times, mean, *ends(level)
     if states and not bands:
         raise ValueError("show: wanted at least one band, since states are not observed")
+    drawn = one.run(draw_paths, count=paths, times=_finer_times(data)) if paths else None
     count = next(iter(bands.values()))[1].shape[-1] if states else len(fit.outputs)
     names = state_names(fit._problem.required_model(), count) if states else fit.outputs
     panels = panels_for(ax, count, columns=1, size=(10, 3.2 if count < 3 else 2))
@@ -74,6 +78,9 @@ def series(
                 alpha=0.25,
                 lw=0,
             )
+        if drawn is not None:
+            lines = (drawn.states if states else drawn.signals)[..., j].T
+            axes.plot(on_clock(data, drawn.times), lines, color="0.3", alpha=0.4, linewidth=0.5)
         if not states:
             draw_values(axes, data, j)
         axes.set_ylabel(name, parse_math=False)
@@ -90,16 +97,19 @@ def draw_values(axes: Any, data: Data, channel: int) -> None:
             axes.plot(*points, style, markersize=3, label=label)
 
 
+def _finer_times(data: Data) -> np.ndarray | None:
+    """With few rows, the path between them is shown too."""
+    if len(data.times) >= _SMOOTH_POINTS / 4:
+        return None
+    return np.union1d(data.times, np.linspace(data.times[0], data.times[-1], _SMOOTH_POINTS))
+
+
 def band_of(one: OneSeries, kind: str, states: bool, level: float) -> tuple[Any, ...]:
     """The times, the mean, and the two ends."""
     data, model = one.data, one.fit._problem.required_model()
     rows: Any = slice(None)
     if kind == "smoothed":
-        times = None
-        if len(data.times) < _SMOOTH_POINTS / 4:  # few rows: show the path between them too
-            times = np.union1d(
-                data.times, np.linspace(data.times[0], data.times[-1], _SMOOTH_POINTS)
-            )
+        if (times := _finer_times(data)) is not None:
             data, rows, _ = with_rows(data, times, model.initial_time)
         result = one.run(smoothing.smooth, times=times)
         state, seen = (

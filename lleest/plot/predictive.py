@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from lleest.inference.bootstrap import simulated_like
+from lleest.inference.member import OneSeries
 from lleest.inference.result import Fit
 from lleest.plot.panels import channel_of, label_time, on_clock, panels_for
 from lleest.statement.checks import normal_quantile, random_key, whole_number
@@ -25,13 +26,16 @@ def predictive_check(
     level: float = 0.95,
     key: Any = 0,
     ax: Any = None,
+    index: int = 0,
 ) -> Any:
     """A visual predictive check: the 10th, 50th and 90th percentiles of the values in bins of time,
     each with the band in which it falls over `count` simulations of the same design.
 
     Args:
         bins: their number, or their edges. By default each holds twenty values or more.
+        index: which fit, of a batch.
     """
+    fit = OneSeries(fit, index).fit
     fit._require_optimum("predictive_check")
     j, count, _ = channel_of(fit, channel), whole_number("count", count, 2), normal_quantile(level)
     with fit._objective() as objective:

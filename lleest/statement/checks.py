@@ -82,6 +82,10 @@ def random_key(key: Any) -> Any:
     raise ValueError(f"key: got {key!r}, wanted an integer or one JAX key")
 
 
+def numpy_generator(key: Any) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(random_key(key))))
+
+
 @contextlib.contextmanager
 def user_code(name: str, signature: str, known: str = "") -> Iterator[None]:
     """Turn what goes wrong in tracing a user's function into one sentence, with its line."""

@@ -196,6 +196,10 @@ def count_series(data: Any) -> int:
     return len(data)
 
 
+def member_of(data: Data | Sequence[Data], index: int) -> Data:
+    return data if isinstance(data, Data) and not data.is_batch else data[index]
+
+
 def members_of(data: Data | Sequence[Data]) -> list[Data]:
     """The single series in a series, a batch or a list."""
     if not isinstance(data, Data):

@@ -78,7 +78,7 @@ class Population:
         """The leaves of the parameters, with this spread in their `Param`s."""
         nodes, root = list(nodes), self.correlation_root
         for place, sd in self.by_leaf(self.sd).items():
-            node, rows = nodes[place], self.by_leaf(np.clip(root @ root.T, -1, 1))[place]
+            node, rows = nodes[place], self.by_leaf((root @ root.T).clip(-1, 1))[place]
             partners = [j for i, j in self.pairs if self.places[i] == place]
             corr = {self.names[j]: rows[j].reshape(_shape(node)) for j in partners}
             sd = node.random.replace(value=sd.reshape(_shape(node)))
@@ -91,6 +91,10 @@ class Population:
         parts = map(self.by_leaf, (effects, *self.bounds))
         own, lower, upper = parts
         return {i: Bounds(lower[i], upper[i]).move(typical[i], own[i], xp) for i in own}
+
+    def moves_events(self, system: System, series: Series) -> bool:
+        """Then a series' cost has corners in its effects, and no Hessian to rely on."""
+        return not system.timing_leaves(series.has_infusions).isdisjoint(self.places)
 
     def applied(self, system: System, series: Series, scores: Effects) -> Series:
         """The series, carrying the parameters that these scores give it."""

@@ -21,6 +21,7 @@ from lleest.statement.parameters import (
     per_series_flags,
     plain_values,
 )
+from lleest.statement.resumption import Resumption, resumption_of
 from lleest.statement.system import System
 from lleest.statement.tree import static_field
 
@@ -54,6 +55,7 @@ class Series:
     doses: Doses | None = None
     censored: Float[AnyArray, "*n M r"] | None = None
     added: Bool[AnyArray, "*n M"] | None = None
+    resumption: Resumption | None = None
     censored_channels: tuple[int, ...] = static_field(())
     even: bool = static_field(False)
     may_be_vague: bool = static_field(False)
@@ -67,7 +69,9 @@ class Series:
         return self.times - self.doses[SHIFT]
 
     def first_values(self) -> Int[AnyArray, "*n"]:
-        """The first row that has any."""
+        """The first row that has any, or that from which the filter resumes."""
+        if self.resumption is not None:
+            return self.resumption.row
         xp: Any = jnp if has_tracer(self.values) else np
         return xp.argmax(~xp.isnan(self.values).all(-1), -1)
 
@@ -80,6 +84,10 @@ class Series:
     @property
     def is_batch(self) -> bool:
         return self.values.ndim == 3
+
+    @property
+    def has_infusions(self) -> bool:
+        return self.doses is not None and self.doses.has_infusions
 
     @property
     def count(self) -> int:
@@ -97,7 +105,9 @@ class Series:
         return self._batched(lambda leaf: leaf[index])
 
     def with_typical_gap(self) -> "Series":
-        return dataclasses.replace(self, typical_gap=typical_gap(self.gaps))
+        kept = self.resumption
+        typical = typical_gap(self.gaps) if kept is None else kept.typical_gap
+        return dataclasses.replace(self, typical_gap=typical)
 
     def noting_even_gaps(self) -> "Series":
         """Only a long series repays the separate compilation."""
@@ -234,8 +244,9 @@ def _from_data(model: Model, data: Data) -> Series:
         interpolated=data.hold == "linear" and bool(model.inputs),
         doses=data.doses,
         censored=data.censored if has_tracer(data.censored) or np.any(data.censored) else None,
+        resumption=resumption_of(model),
     )
-    if model.initial_mean is None and not has_tracer(data.values):
+    if model.initial_mean is None and series.resumption is None and not has_tracer(data.values):
         _check_first_values(series)
     return series
 

@@ -21,7 +21,8 @@ def check_support(system: System, series: Series) -> None:
     censored = series.censored is not None
     if censored and system.student_t is not None:
         raise ValueError("censored: it cannot be joined with student_t; use the law StudentT")
-    if censored and system.conditioned and not has_tracer((series.values, series.censored)):
+    starts_from_values = system.conditioned and series.resumption is None
+    if censored and starts_from_values and not has_tracer((series.values, series.censored)):
         first = np.arange(series.values.shape[-2]) == series.first_values()[..., None]
         if (first[..., None] & (series.censored != 0)).any():
             raise ValueError("censored: the first values are, so the model needs an initial state")

@@ -102,7 +102,8 @@ def _model(case):
         case.has("counts", "n ~ Poisson(exp(1 + b))", "n ~ Normal(z + 0.5*x, 0.3*size)"),
     ]
     lines = [
-        "tau = (t - origin)/unit\na = x/size\nb = z/size",
+        "tau = (t - origin)/unit" * ("tau" in drift),
+        "a = x/size\nb = z/size",
         *states[:: -1 if case.reversed_states else 1],
         *channels[:: -1 if case.reversed_channels else 1],
         case.has("jump", "z <- 0.7*z + 0.1*x"),

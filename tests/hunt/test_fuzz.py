@@ -13,7 +13,7 @@ import pytest
 
 import lleest
 from lleest import Data, Model
-from lleest.io.saved import _checksum
+from lleest.io.documents import checksum
 from tests.hunt.models import SEEDS, Case
 
 EQUATIONS = """rate = k*exp(-x^2/2) + ifelse(8 <= mod(t, 24) < 9, 1, 0)  # a comment
@@ -193,7 +193,7 @@ def test_saved_fits(seed, documents, tmp_path):
         trail.append(parent[key])
         if rng.random() < 0.2:
             del parent[key]
-        document["sha256"] = _checksum(document["fit"])
+        document["sha256"] = checksum(document["fit"])
         (tmp_path / "fit.json").write_text(json.dumps(document))
         return trail
 

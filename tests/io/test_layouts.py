@@ -214,6 +214,7 @@ def cut_short(raw):
         ("y\n1\n\n2\n3\n", {"spacing": 1}, "blank row"),
         ("t,y,sex\n0,1,F\n1,2,M\n", {"inputs": "sex"}, "sex=F"),
         ("t,y,id\n0,1,東京\n".encode("cp932"), {"by": "id"}, "set encoding"),
+        *((PLAIN.replace("0.5", x), {}, "row 3.*not a number") for x in ("#DIV/0!", "#####")),
         (PLAIN, {"values": 3}, "no column 3"),
         (gzip.compress(PLAIN.encode())[:-9], {}, "not a readable"),
         (workbook(["t", "y"], [0, "=1+1"]), {}, "'=1\\+1' is a formula"),

@@ -156,7 +156,8 @@ def test_a_poor_rule_is_measured_and_warned_of():
     np.testing.assert_allclose(pairs, counts / 300, atol=1e-3)  # two parameters fit three shares
 
 
-def test_a_random_lag_with_censoring_and_a_noisy_state():
+@pytest.mark.parametrize("key", [0, 2, 5])
+def test_a_random_lag_with_censoring_and_a_noisy_state(key):
     model = Model.from_equations(
         "dg/dt = -ka*g\ndc = (ka*g/20 - ke*c)*dt + q*dw\ny ~ Normal(c, 0.15)",
         doses="g",
@@ -169,7 +170,7 @@ def test_a_random_lag_with_censoring_and_a_noisy_state():
         "lag": Param(0.4, lower=0, random=0.4),
         "q": Param(0.1, lower=0),
     }
-    drawn = lleest.simulate(model, cases.ORAL_TIMES, truth, key=0, count=30, doses=cases.DOSE)
+    drawn = lleest.simulate(model, cases.ORAL_TIMES, truth, key=key, count=30, doses=cases.DOSE)
     low = drawn.values < 0.3
     data = Data(drawn.times, np.where(low, 0.3, drawn.values), doses=drawn.doses, censored=low)
     fit = lleest.fit(model, data, truth, check=False)

@@ -40,7 +40,9 @@ def estimate_population(
         solution, final = result.solution, _with_final_steps(objective, result)
         followed = final.marginals(solution.theta)
         best = final.marginals(solution.theta, thorough=True)
-        if not (abs(best.scores - followed.scores) > 1e-3).any():
+        moved = abs(best.scores - followed.scores).max(1)
+        # On a corner, two searches for the same mode end a little apart.
+        if not (moved > (0.05 if objective.rough else 1e-3)).any():
             break
         if not rounds_left:
             solution.verdict.evaluation.status.code[solution.converged] = Cause.EFFECTS_NOT_FOUND

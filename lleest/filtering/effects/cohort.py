@@ -15,7 +15,7 @@ from lleest.filtering.effects.modes import Mode, best_mode
 from lleest.filtering.effects.rules import Rule
 from lleest.filtering.effects.subject import Scores, Subject
 from lleest.methods.base import Method
-from lleest.methods.laplace import Laplace
+from lleest.methods.laplace import Laplace, seeks_a_mode
 from lleest.numerics.loops import frozen
 from lleest.numerics.precision import AnyArray, namespace_of
 from lleest.statement.lengths import length_classes
@@ -25,7 +25,7 @@ from lleest.statement.system import System
 
 
 def check_method_takes_effects(method: Method, system: System, series: Series) -> None:
-    is_kalman = isinstance(method, Laplace) and system.affine and series.censored is None
+    is_kalman = isinstance(method, Laplace) and not seeks_a_mode(method, system, series)
     if method.adaptive or (method.whole_path and not is_kalman):
         raise ValueError(
             f"method: {type(method).__name__} cannot be joined with random effects, which need "

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 
 from lleest.numerics.precision import AnyArray
 from lleest.statement.population import Population
+from lleest.statement.series import Series
+from lleest.statement.system import System
 from lleest.statement.tree import static_field
 
-DEFAULT = "laplace"
 MAX_POINTS, _MAX_NODES = 100_000, 100
 # The nodes each way that check a fit, by the number of effects. Beyond, points are scattered.
 _CHECKING_NODES, _SCATTERED_POINTS = (15, 7, 5, 4, 3, 3), 1024
@@ -52,7 +53,7 @@ def checked_choice(effects: Any, population: Population | None) -> str | int | N
         return None
     size = population.size
     if effects is None or (isinstance(effects, str) and effects in ("focei", "laplace")):
-        return effects or DEFAULT
+        return effects
     whole = isinstance(effects, numbers.Integral) and not isinstance(effects, bool)
     if not (whole and 1 <= effects <= _MAX_NODES):
         raise ValueError(
@@ -64,6 +65,10 @@ def checked_choice(effects: Any, population: Population | None) -> str | int | N
             "points; take fewer"
         )
     return int(effects)
+
+
+def default_choice(population: Population, system: System, series: Series) -> str:
+    return "focei" if population.moves_events(system, series) else "laplace"
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,7 +1,7 @@
 """One series' cost as a function of its scores, with two derivatives."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,19 +47,22 @@ class Subject(NamedTuple):
 
     def expanded(self, scores: Scores, exact: bool = False) -> Expansion:
         """With the Hessian if `exact`, and else with its expectation wherever that is known."""
-        return self._observed(scores) if exact or not self.is_gaussian else self._expected(scores)
+        expected = self.is_gaussian or self.population.moves_events(self.system, self.series)
+        return self._expected(scores) if expected and not exact else self._observed(scores)
 
     def _expected(self, scores: Scores) -> Expansion:
-        def rows(scores: Scores) -> tuple[tuple[Array, ...], Innovations]:
+        def rows(scores: Scores) -> tuple[tuple[Any, ...], Innovations]:
             cost, found = self.cost(scores)
-            return (cost, found.errors, found.variances), found
+            return (cost, found.errors, found.variances, found.terms), found
 
         def along(direction: Scores) -> tuple[Scalar, Innovations, Scalar, Array]:
-            (cost, _, variances), changes, found = jax.jvp(
+            (cost, _, variances, terms), changes, found = jax.jvp(
                 rows, (scores,), (direction,), has_aux=True
             )
             gains = changes[1] * jax.lax.rsqrt(variances), changes[2] / variances * 0.5**0.5
-            return cost, found, changes[0], jnp.stack(gains).ravel()
+            # The square of its score stands in for the information of a value without an error.
+            others = () if terms is None else (changes[3],)
+            return cost, found, changes[0], jnp.concatenate([*gains, *others], 1).ravel()
 
         *repeated, slope, gains = for_each(along, jnp.eye(len(scores)))
         cost, found = jax.tree.map(lambda field: field[0], repeated)

@@ -48,6 +48,7 @@ class Island(NamedTuple):
     predicted: Moments | None = None
     filtered: Moments | None = None
     smoothed: Moments | None = None
+    line: Float[Array, "M d"] | None = None  # the ancestors of one particle, chosen by its weight
 
 
 class _Swarm(NamedTuple):
@@ -130,11 +131,9 @@ class _Run:
         if kept is None:
             return island
         priors, predicted, filtered, *lines = kept
+        smoothed, line = self._smoothed(*lines)
         return island._replace(
-            log_priors=priors,
-            predicted=predicted,
-            filtered=filtered,
-            smoothed=self._smoothed(*lines),
+            log_priors=priors, predicted=predicted, filtered=filtered, smoothed=smoothed, line=line
         )
 
     def _free(self, key: Array) -> Bool[Array, " n"]:
@@ -221,19 +220,22 @@ class _Run:
 
     def _smoothed(
         self, states: Float[Array, "M n d"], logs: Float[Array, "M n"], parents: Int[Array, "M n"]
-    ) -> Moments:
-        """Along the ancestors of the particles at the last value."""
+    ) -> tuple[Moments, Float[Array, "M d"]]:
+        """Along the ancestors of the particles at the last value, and along those of one."""
         last = self.chain.last_row
+        edges = jnp.cumsum(jnp.exp(logs[-1] - log_mean(logs[-1])))
+        spot = jax.random.uniform(jax.random.fold_in(self.key, 2**27)) * edges[-1]
+        picked = jnp.minimum(leading_count(lambda i: edges[i] <= spot, self.size), self.size - 1)
 
-        def back(lines: Array, fields: tuple[Array, ...]) -> tuple[Array, Moments]:
-            row, x, own, chosen = fields
+        def back(carry: tuple[Array, Array], fields: tuple[Array, ...]) -> tuple[Any, Any]:
+            (lines, one), (row, x, own, chosen) = carry, fields
             lines = jnp.where(row >= last, self.numbers, chosen[lines])
-            return lines, _moments(
-                x[lines], jnp.where(row >= last, own, logs[jnp.maximum(last, 0)])
-            )
+            one = jnp.where(row == len(logs) - 1, one, chosen[one])
+            weights = jnp.where(row >= last, own, logs[jnp.maximum(last, 0)])
+            return (lines, one), (_moments(x[lines], weights), x[one])
 
         return jax.lax.scan(
-            back, self.numbers, (self.chain.gaps.row, states, logs, parents), reverse=True
+            back, (self.numbers, picked), (self.chain.gaps.row, states, logs, parents), reverse=True
         )[1]
 
 

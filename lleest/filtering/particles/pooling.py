@@ -29,7 +29,7 @@ def likelihood_island(system: System, series: Series, method: Particles) -> Isla
     return run_island(system, series, method, Wanted.LIKELIHOOD)
 
 
-def _recording_island(system: System, series: Series, method: Particles) -> Island:
+def recording_island(system: System, series: Series, method: Particles) -> Island:
     return run_island(system, series, method, Wanted.RECORD)
 
 
@@ -46,7 +46,7 @@ def with_islands(system: System, series: Series, method: Particles, wanted: Want
                 lambda x: Across(x.array[members]) if isinstance(x, Across) else x, method.across()
             ),
         )
-    function = _recording_island if wanted >= Wanted.RECORD else likelihood_island
+    function = recording_island if wanted >= Wanted.RECORD else likelihood_island
     streams = np.tile(np.arange(ISLANDS), series.count)
     found = Call(
         function, system, lanes, own.in_streams(streams), too_large=system.too_large
@@ -90,7 +90,7 @@ def pooled(
         laid_out(system, series),
         sights_of(system, series, wanted >= Wanted.RESIDUALS),
     )
-    own = jax.tree.map(lambda x: x.swapaxes(0, 1), islands[4:])
+    own = jax.tree.map(lambda x: x.swapaxes(0, 1), islands[4:-1])
 
     def row(fields: Any) -> Pass:
         gap, sight, (totals, _, _, priors, *states) = fields

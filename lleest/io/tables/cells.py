@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 MISSING = frozenset(["", ".", "na", "n/a", "nan", "#n/a", "<na>", "nat", "null", "none"])
+# What a spreadsheet shows in place of a value. Such a row is no comment.
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0¡]+[!?]|#{3,}|#N[/A-Z]{1,3}")
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}]*") for mark in ".,"}

@@ -149,11 +149,12 @@ def holds_numbers(parts: list[Column], date_format: str | None) -> bool:
     """Whether the times are written as plain numbers."""
     if len(parts) != 1 or date_format is not None:
         return len(parts) == 1 and date_format in ("number", *numeric_dates.COUNTS)
-    first = parts[0].cells.iloc[0]
+    ends = parts[0].cells.iloc[[0, -1]]
     worded = (
-        isinstance(first, str) and sum(map(str.isalpha, first)) > 2 and any(map(str.isdigit, first))
+        isinstance(x, str) and sum(map(str.isalpha, x)) > 2 and any(map(str.isdigit, x))
+        for x in ends
     )
-    return not (naming.looks_like_a_time(first) or worded)
+    return not (naming.looks_like_a_time(ends.iloc[0]) or all(worded))
 
 
 def times_in(

@@ -137,6 +137,7 @@ def without_comments(frame: pd.DataFrame, is_dosing: bool) -> pd.DataFrame:
     if not any(mark in "".join(first) for mark in marks):
         return frame
     marked = np.array([x.startswith(marks) and x.lower() not in cells.MISSING for x in first])
+    marked &= [not cells.SPREADSHEET_ERROR.fullmatch(x) for x in first]
     rest = (x for x, mark in zip(first, marked, strict=True) if not mark)
     plain = (re.fullmatch(r"[-+0-9.,:/ eETZ]*", x) or x.lower() in cells.MISSING for x in rest)
     return frame[~marked] if 0 < marked.sum() < len(first) and all(plain) else frame

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from lleest.io.tables.cells import MISSING
+from lleest.io.tables.cells import MISSING, SPREADSHEET_ERROR
 from lleest.io.tables.naming import folded, looks_like_a_time, spellings
 
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
@@ -166,9 +166,9 @@ def _is_blank(cells: list[Any]) -> bool:
 
 def _is_comment(cells: list[Any]) -> bool:
     first = cells[0]
-    return (
-        isinstance(first, str) and first.startswith(("# ", "##")) and first.lower() not in MISSING
-    )
+    if not (isinstance(first, str) and first.startswith(("# ", "##"))):
+        return False
+    return not (SPREADSHEET_ERROR.fullmatch(first) and any(map(is_data, cells)))
 
 
 def frame_of(

@@ -1,0 +1,42 @@
+"""The optimum of a cost with small jumps, judged from a standard error away.
+
+A population's has one wherever a series' most likely lag or switch time crosses a row, since the
+curvature about its mode changes there. A local search ends at the foot of such a jump.
+"""
+
+import numpy as np
+
+from lleest.estimation.objective import Objective, usable
+from lleest.estimation.optimum import NEAR_BOUND, Verdict, one_at_a_time
+from lleest.numerics.bounds import Points
+
+_ROUNDS = 12
+_CLOSE = 0.1**2  # the squared distance that is left, in standard errors
+_MAX_JUMP = 2.0
+
+
+def settled_from_afar(objective: Objective, theta: Points) -> tuple[Points, Verdict]:
+    """Scoring steps, with the mean of the gradients on every side. `remaining` is 0 on arrival."""
+    bounds, (k, p) = objective.parameters.bounds, theta.shape
+    for rounds_left in reversed(range(_ROUNDS)):
+        here, distance = objective(theta, fisher=True), bounds.distance(theta)
+        at_bound = bounds.pushed_out(theta, here.gradient)
+        at_bound &= abs(here.gradient) * distance < NEAR_BOUND**2
+        scale = np.nan_to_num(here.fisher.diagonal(axis1=1, axis2=2) ** -0.5, posinf=0) * ~at_bound
+        ends = theta + np.array([-1, 1])[:, None, None] * np.minimum(scale, distance / 2)
+        around = one_at_a_time(objective, theta, ends, np.ones((k, p), bool))
+        both = np.logical_and(*usable(around).reshape(2, k, p, 1))
+        gradient = (around.gradient.reshape(2, k, p, p).mean(0) * both).sum(1) / both.sum(1)
+        outer = scale[:, :, None] * scale[:, None]
+        fisher = here.fisher * outer + at_bound[:, None] * np.eye(p)
+        inverse = np.linalg.pinv(fisher, hermitian=True) * outer
+        newton = -np.vecdot(inverse, gradient[:, None])
+        arrived = usable(here) & (-np.vecdot(newton, gradient) < _CLOSE)
+        if arrived.all() or not rounds_left:
+            break
+        step = np.nan_to_num(newton / bounds.slope(theta)) * (0.5 + 0.5 * rounds_left / _ROUNDS)
+        theta = np.where(arrived[:, None], theta, bounds.inside(bounds.move(theta, step)))
+    arrived &= around.cost.reshape(2, k, p).min((0, 2)) > here.cost - _MAX_JUMP
+    arrived &= np.linalg.eigvalsh(fisher)[:, 0] > 1e-8
+    flags = at_bound, np.zeros((k, p), bool), objective.timing & ~at_bound
+    return theta, Verdict(here, np.where(arrived, 0, np.inf), theta, *flags, inverse, inverse)

@@ -1,0 +1,117 @@
+"""Joining new rows to a series, and dropping those that can no longer matter."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from lleest.compiler.lanes import Call
+from lleest.methods.timetable import given_doses
+from lleest.statement.data import Data
+from lleest.statement.doses import OTHER, SHIFT, is_dose, is_reset
+from lleest.statement.series import Series
+from lleest.statement.system import System
+
+_RECENT_ROWS = 8  # show the usual gap, and rows that are sent twice
+
+
+def joined(old: Data, new: Any) -> Data:
+    """On the old rows' calendar and clock, and with their hold."""
+    if not isinstance(new, Data) or new.is_batch:
+        raise ValueError("data: wanted the new rows of one series, as a Data")
+    if new.values.shape[1] != old.values.shape[1]:
+        raise ValueError(f"data: got {new.values.shape[1]} channels, wanted {old.values.shape[1]}")
+    if lacking := [name for name in old.inputs if name not in new.inputs]:
+        raise ValueError(f"inputs: the new rows lack {lacking}")
+    if new.doses is not None and old.doses is None:
+        raise ValueError("doses: some are given, but the model takes none")
+    times, doses = _times_on(old, new), None
+    if old.doses is not None:
+        zeros = dict.fromkeys(old.doses.columns, np.zeros(len(times)))
+        columns = zeros if new.doses is None else new.doses.columns
+        # A table of its own knows nothing of the resets that set the clock back before it.
+        behind = old.doses[SHIFT][-1] * (columns[SHIFT][0] < old.doses[SHIFT][-1])
+        times, columns = times + behind, columns | {SHIFT: columns[SHIFT] + behind}
+        doses = {name: np.append(old.doses[name], x) for name, x in columns.items()}
+    if times[0] < old.times[-1]:
+        raise ValueError(
+            f"times: the new rows start at {_shown(old, times[0])}, before the last one seen, at "
+            f"{_shown(old, old.times[-1])}"
+        )
+    sides = [np.zeros(x.values.shape) if x.censored is None else x.censored for x in (old, new)]
+    whole = _like(
+        old,
+        np.append(old.times, times),
+        np.concatenate([old.values, new.values]),
+        {name: np.append(u, new.inputs[name]) for name, u in old.inputs.items()},
+        doses,
+        np.concatenate(sides),
+    )
+    _refuse_repeat(whole, len(old.times))
+    return whole
+
+
+def _times_on(old: Data, new: Data) -> np.ndarray:
+    if new.calendar is None or new.calendar == old.calendar:
+        return new.times
+    if old.calendar is None or new.calendar.unit != old.calendar.unit:
+        wanted = "numbers" if old.calendar is None else f"time_unit={old.calendar.unit!r}"
+        raise ValueError(f"times: the new rows have dates in {new.calendar.unit}; wanted {wanted}")
+    times = old.calendar.times(new.calendar.dates(new.times))
+    return np.where(
+        old.calendar.dates(times) == old.calendar.dates(old.times[-1])[0], old.times[-1], times
+    )
+
+
+def _shown(data: Data, time: float) -> str:
+    return f"{time:.15g}" if data.calendar is None else str(data.calendar.dates(time)[0])
+
+
+def _refuse_repeat(whole: Data, first: int) -> None:
+    doses = {} if whole.doses is None else whole.doses.columns
+    rows = np.column_stack([whole.times, whole.values, *whole.inputs.values(), *doses.values()])
+    earlier = rows[:first][whole.times[:first] == whole.times[first]]
+    if any(np.array_equal(row, rows[first], equal_nan=True) for row in earlier):
+        raise ValueError(
+            f"data: its first row, at {_shown(whole, whole.times[first])}, has been seen already. "
+            "Leave it out; true replicates go in one update"
+        )
+
+
+def shortened(data: Data, system: System, series: Series) -> Data:
+    """The first row, whose inputs set the breaks; unfinished doses; and the last rows."""
+    count = len(data.times)
+    kept, doses = np.arange(count) >= count - _RECENT_ROWS, None
+    if data.doses is not None:
+        kept |= _unfinished(data, system, series)
+        doses = dict(data.doses.columns)
+        if not kept[0]:
+            idle = {"EVID": OTHER, SHIFT: doses[SHIFT][0]}
+            doses = {name: np.append(idle.get(name, 0), x[1:]) for name, x in doses.items()}
+    kept[0] = True
+    columns = data.times, data.values, data.inputs, doses, data.censored
+    return _like(data, *jax.tree.map(lambda x: x[kept], columns))
+
+
+def _unfinished(data: Data, system: System, series: Series) -> Bool[np.ndarray, " M"]:
+    doses, count = data.doses, len(data.times)
+    assert doses is not None
+    padded = series.with_rounded_length()
+    delays = np.asarray(Call(_delays, system, padded, too_large=system.too_large).result())[:count]
+    ends = data.times + doses["ADDL"] * doses["II"] + delays
+    restarts = np.flatnonzero(is_reset(doses["EVID"]) | (doses["SS"] > 0))
+    current = np.arange(count) >= restarts.max(initial=0)
+    return is_dose(doses["EVID"]) & current & (ends + 32 * abs(np.spacing(ends)) >= data.times[-1])
+
+
+def _delays(system: System, series: Series) -> Float[Array, " M"]:
+    """From each row's dose until all of it has arrived."""
+    doses = given_doses(system.with_params(series.own_params), series)
+    return doses.lag + doses.duration
+
+
+def _like(data: Data, times: Any, values: Any, inputs: Any, doses: Any, sides: Any) -> Data:
+    labels: Any = {"name": data.name, "calendar": data.calendar, "time_name": data.time_name}
+    sides = sides if np.any(sides) else None
+    return Data(times, values, inputs, data.hold, doses=doses, censored=sides, **labels)

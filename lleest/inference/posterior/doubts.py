@@ -1,0 +1,59 @@
+"""Reasons not to trust a sample."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from lleest.estimation.objective import Objective
+from lleest.inference.posterior.coordinates import costs_at
+from lleest.methods.stepped import SteppedMethod
+
+_MAX_R_HAT, _MIN_EFFECTIVE, _MAX_STEP_SHIFT = 1.05, 100, 0.2
+_REWEIGHED = 128
+_PRIORS = "give the parameters priors, or bounds"
+
+
+def doubts_of_chains(
+    names: tuple[str, ...], theta: Float[np.ndarray, "chains draws p"], diverging: np.ndarray
+) -> Iterator[str]:
+    import arviz
+
+    if count := int(diverging.sum()):
+        yield (
+            f"{count} of {diverging.size} draws diverged or met a failure of the filter, so a part "
+            f"of the posterior may be missing. Raise target_acceptance, or {_PRIORS}."
+        )
+    diagnostics: Any = arviz
+    # Halves of a single chain are compared with each other.
+    chains = (
+        theta if len(theta) > 1 else theta[0, : theta.shape[1] // 2 * 2].reshape(2, -1, len(names))
+    )
+    poor = [
+        name
+        for name, x in zip(names, np.moveaxis(chains, -1, 0), strict=True)
+        if not (diagnostics.rhat(x) <= _MAX_R_HAT and diagnostics.ess(x) >= _MIN_EFFECTIVE)
+    ]
+    if poor:
+        yield (
+            f"The chains have not mixed in {', '.join(poor)}: R-hat is above {_MAX_R_HAT}, or "
+            f"fewer than {_MIN_EFFECTIVE} draws are effective. Take more draws, or {_PRIORS}."
+        )
+
+
+def doubts_of_steps(objective: Objective, theta: Float[np.ndarray, "n p"]) -> Iterator[str]:
+    """The steps were chosen at the estimates, so some draws are reweighed with shorter ones."""
+    method = objective.method
+    if not isinstance(method, SteppedMethod) or method.is_exact_for(objective.system):
+        return
+    some = theta[:: max(len(theta) // _REWEIGHED, 1)]
+    finer = objective.using(method.with_shorter_steps(3))
+    logs = np.nan_to_num(costs_at(objective, some) - costs_at(finer, some), nan=-np.inf)
+    weights = np.exp(logs - logs.max())
+    shifts = abs(weights @ some / weights.sum() - some.mean(0)) / some.std(0)
+    if (shift := np.nan_to_num(shifts).max()) > _MAX_STEP_SHIFT:
+        yield (
+            f"With three times the steps, a posterior mean would move by {shift:.2g} standard "
+            "deviations. Fit with more steps, and sample from that fit."
+        )

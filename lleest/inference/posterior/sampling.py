@@ -1,0 +1,83 @@
+"""From a fit to a sample of its posterior."""
+
+import importlib.util
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lleest.estimation.layout import FreeParameters
+from lleest.estimation.progress import Progress
+from lleest.filtering.likelihood import loglik
+from lleest.inference.estimates import Estimates
+from lleest.inference.posterior.chains import Effort, run_chains
+from lleest.inference.posterior.coordinates import coordinates_at, costs_at
+from lleest.inference.posterior.doubts import doubts_of_chains, doubts_of_steps
+from lleest.inference.posterior.variables import as_arviz, variables_of
+from lleest.inference.warning import FitWarning
+from lleest.methods.base import Method
+from lleest.methods.particles import Particles
+from lleest.statement.checks import random_key, whole_number
+
+
+def checked_effort(
+    method: Method | None, draws: int, warmup: int, chains: int, target_acceptance: float
+) -> Effort:
+    if lacking := [name for name in ("blackjax", "arviz") if not importlib.util.find_spec(name)]:
+        raise ImportError(f"sampling needs {' and '.join(lacking)}: pip install 'lleest[sample]'")
+    if isinstance(method, Particles):
+        raise ValueError("method: sampling needs gradients, which Particles lacks; use Laplace()")
+    if not isinstance(target_acceptance, numbers.Real) or not 0 < float(target_acceptance) < 1:
+        raise ValueError(f"target_acceptance: got {target_acceptance!r}, wanted one such as 0.9")
+    counts = whole_number("draws", draws, 8), whole_number("warmup", warmup, 20)
+    return Effort(*counts, whole_number("chains", chains), float(target_acceptance))
+
+
+def sample_from(fit: Estimates, effort: Effort, key: Any, progress: bool | None) -> Any:
+    problem, parameters = fit._problem, fit._parameters
+    model, layout = problem.required_model(), parameters.layout
+    _check_proper(parameters, fit._findings.unidentified)
+    with fit._objective() as objective:
+        place = coordinates_at(objective, fit._theta, fit.with_covariance("hessian").cov)
+        log_prior = objective.log_prior
+
+        def log_density(z: Array) -> Array:
+            theta = place.theta(z)
+            params = parameters.as_params(theta)
+            total = loglik(model, fit.data, params, method=fit.method, effects=fit.effects).sum()
+            total += place.log_jacobian(z) + (0 if log_prior is None else log_prior(theta))
+            return jnp.where(jnp.isnan(total), -jnp.inf, total)
+
+        start_key, chains_key = jax.random.split(random_key(key))
+        starts = np.array(jax.random.normal(start_key, (effort.chains, len(fit.names))))
+        starts[~np.isfinite(costs_at(objective, place.theta(starts)))] = 0
+        with Progress(effort.warmup + effort.draws, progress, "draws in each chain") as bar:
+            positions, statistics = run_chains(log_density, starts, effort, chains_key, bar)
+        theta = place.theta(positions)
+        doubts = [
+            *doubts_of_chains(fit.names, theta, statistics["diverging"]),
+            *doubts_of_steps(objective, theta.reshape(-1, len(fit.names))),
+        ]
+        variables = variables_of(parameters, theta)
+        if (quantities := model.derived) is not None:
+            derived = jax.vmap(jax.vmap(lambda x: quantities(layout.tree(x))))(theta)
+            variables = jax.device_get(derived) | variables
+    if doubts:
+        warnings.warn(" ".join(doubts), FitWarning, stacklevel=3)
+    return as_arviz(variables, statistics)
+
+
+def _check_proper(parameters: FreeParameters, unidentified: np.ndarray) -> None:
+    layout, (lower, upper) = parameters.layout, parameters.bounds
+    has_prior = layout.entries_of({i for i, prior in enumerate(layout.priors) if prior is not None})
+    has_prior[len(has_prior) - len(layout.last_priors) :] = [bool(x) for x in layout.last_priors]
+    if (endless := unidentified & ~has_prior & np.isinf(upper - lower)).any():
+        names = ", ".join(np.array(parameters.names)[endless])
+        raise ValueError(
+            f"params: the data do not determine {names}, so there is no posterior until each has a "
+            "prior, two bounds or a fixed value"
+        )

@@ -1,0 +1,74 @@
+"""A fit's forecast, averaged over draws of its parameters."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PyTree
+
+from lleest.filtering.forecasting import Forecast
+from lleest.filtering.mixture import MixedForecast, Mixture
+from lleest.inference.estimates import Estimates
+from lleest.inference.parameter_draws import drawn_params, drawn_vectors
+from lleest.inference.warning import FitWarning
+from lleest.statement.checks import numpy_generator, whole_number
+from lleest.statement.data import member_of
+
+_MAX_FAILED_SHARE = 0.02
+
+
+class Draws(NamedTuple):
+    """`trees` has the drawn parameters of each series, or of the `only` one."""
+
+    fit: Estimates
+    trees: dict[int, PyTree]
+    size: int
+
+    @classmethod
+    def of(
+        cls,
+        fit: Estimates,
+        source: Any,
+        count: int = 1024,
+        key: Any = 0,
+        data: Any = None,
+        only: int | None = None,
+    ) -> "Draws":
+        rng = numpy_generator(key)
+        vectors = drawn_vectors(fit, source, whole_number("count", count, 2), rng)
+        if data is not None:
+            fit = dataclasses.replace(fit, _problem=dataclasses.replace(fit._problem, data=data))
+        with fit._objective() as objective:
+            wanted = range(objective.series.count) if only is None else [only]
+            return cls(fit, drawn_params(objective, vectors, rng, wanted), len(vectors))
+
+    def mixed(self, plain: Forecast, series: Iterable[int], options: dict[str, Any]) -> Forecast:
+        """In place of `plain`, the forecast of these series at the estimates, unless it failed."""
+        if not plain.status:
+            return plain
+        return MixedForecast.like(plain, [self._mixture(i, options) for i in series])
+
+    def _mixture(self, index: int, options: dict[str, Any]) -> Mixture:
+        fit, own = self.fit, {name: _of_series(x, index) for name, x in options.items()}
+        problem = fit._problem.required_model(), member_of(fit.data, index), self.trees[index]
+        found = Mixture.of(*problem, self.size, method=fit.method, **own)
+        if found.failed > self.size - 2:
+            raise ValueError("uncertainty: the filter fails under the drawn parameters; bound them")
+        if found.failed > _MAX_FAILED_SHARE * self.size:
+            warnings.warn(
+                f"The filter failed under {found.failed} of {self.size} drawn parameters, which "
+                "are left out, so the intervals may be too narrow. Bound them to where the model "
+                "holds, or pass fit.sample().",
+                FitWarning,
+                stacklevel=5,
+            )
+        return found
+
+
+def _of_series(option: Any, index: int) -> Any:
+    """A batch may have its own future inputs and doses for each series."""
+    if not isinstance(option, dict):
+        return option
+    return {name: np.asarray(x)[index] if np.ndim(x) == 2 else x for name, x in option.items()}
