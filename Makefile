@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-oldest lint format notebooks
+.PHONY: demo test test-oldest lint format notebooks docs
 
 demo: $(VENV)/installed
 	$(BIN)/python -m lleest demo
@@ -21,6 +21,9 @@ test-oldest:
 NOTEBOOKS ?= notebooks
 notebooks: $(VENV)/installed-notebooks
 	printf '%s\n' $(NOTEBOOKS)/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -P 2 -n 1 jupyter execute --inplace
+
+docs: $(VENV)/installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -94,20 +94,43 @@ def cells(example: Example, fits: Arrays) -> list[str]:
     return [*columns, f"{(~good).sum()} of {len(good)}", f"{fits['seconds']:.0f}"]
 
 
+def worst(example: Example, fits: Arrays) -> str:
+    """Over the parameters: the largest bias, in standard deviations, and the lowest coverage."""
+    good, biases, coverages = fits["status"] == "ok", [], []
+    for name, truth in example.params.items():
+        estimates, (low, high) = fits[name][good], fits[f"{name} hessian"].T
+        biases.append(abs(estimates.mean() - truth) / estimates.std())
+        coverages.append(np.mean((low <= truth) & (truth <= high)))
+    failed = f", {(~good).sum()} failed" * (not good.all())
+    return f"{max(biases):.2f}, {min(coverages):.0%}{failed}"
+
+
+def results(title: str, sparse: bool) -> dict[str, Arrays]:
+    _, gap, count = PROBLEMS[title]
+    gap, count, found = (gap, count, {}) if sparse else (gap / 5, FEW_SERIES, {})
+    for label, method in methods(sparse).items():
+        used = FEW_SERIES if isinstance(method, AdaptiveLL) else count
+        path = RESULTS / "methods" / f"{title}-{gap:g}-{label}.npz"
+        found[label] = stored(path, functools.partial(fit, title, gap, count, used, method))
+    return found
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    for title in parser.parse_args().problems:
-        example, sparse_gap, many = PROBLEMS[title]
-        rows = []
-        for gap, count in ((sparse_gap, many), (sparse_gap / 5, FEW_SERIES)):
-            for label, method in methods(gap == sparse_gap).items():
-                used = FEW_SERIES if isinstance(method, AdaptiveLL) else count
-                path = RESULTS / "methods" / f"{title}-{gap:g}-{label}.npz"
-                fits = stored(path, functools.partial(fit, title, gap, count, used, method))
-                rows.append([f"{gap:g}", label, *cells(example, fits)])
-        parameters = [f"{name} = {value:g}" for name, value in example.params.items()]
-        print(f"### {title}\n\n{markdown(['gap', 'method', *parameters, 'failed', 's'], rows)}\n")
+    titles = parser.parse_args().problems
+    for sparse in (True, False):
+        columns = []
+        for title in titles:
+            example, found = PROBLEMS[title][0], results(title, sparse)
+            rows = [[label, *cells(example, fits)] for label, fits in found.items()]
+            parameters = [f"{name} = {value:g}" for name, value in example.params.items()]
+            heading = (
+                f"{title}, {'sparse' if sparse else 'dense'}: bias, RMSE, Hessian/sandwich coverage"
+            )
+            print(f"{heading}\n\n{markdown(['method', *parameters, 'failed', 's'], rows)}\n")
+            columns.append([worst(example, fits) for fits in found.values()])
+        print(markdown(["method", *titles], zip(methods(sparse), *columns, strict=True)), "\n")
     print(machine())
 
 

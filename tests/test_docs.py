@@ -1,45 +1,40 @@
 import re
-import shutil
-from pathlib import Path
 
 import pytest
 
 import lleest
-from lleest.cli import main
 from lleest.statement.status import Cause
+from tests.pages import DOCS, PAGES, blocks, commands, run_commands
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+def rows_of(text):
+    """The first two numbers after each name."""
+    rows = re.findall(r"^(\S+(?: \S+)?) +(-?\d[\d.e-]*) +(\d[\d.e-]*)", text, re.M)
+    return {name: [float(x) for x in numbers] for name, *numbers in rows}
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") or commands(page)],
+    ids=lambda page: page.name,
 )
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+def test_a_page_runs_and_prints_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    run_commands(page)
+    printed = rows_of(capsys.readouterr().out)
+    for shown in blocks(page, "text"):
+        assert len(rows_of(shown)) == len(shown.splitlines()) - 1
+        for name, numbers in rows_of(shown).items():
+            assert printed[name] == pytest.approx(numbers, rel=2e-3)
     namespace = {}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL):
+    for block in blocks(page, "python"):
         exec(compile(block, page.name, "exec"), namespace)
-    assert namespace["fit"].converged
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", ROOT / "docs/command.md"], ids=lambda p: p.name
-)
-def test_the_commands_on_a_page_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text = page.read_text("utf-8")
-    Path("model.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
-    shutil.copytree(ROOT / "lleest/datasets", "lleest/datasets")
-    for name, hours in (("weather.csv", range(100)), ("tomorrow.csv", range(100, 124))):
-        Path(name).write_text("time,outside\n" + "".join(f"{t},{t % 24}\n" for t in hours))
-    commands = re.findall(r"^lleest ((?:fit|simulate|forecast) .*)", text, re.M)
-    assert [main(command.split()) for command in commands] == [0] * max(len(commands), 2)
+    assert not namespace or namespace["fit"].converged
 
 
 def test_every_public_name_is_in_the_reference():
-    text = (ROOT / "docs/reference.md").read_text("utf-8")
-    assert [name for name in lleest.__all__ if not re.search(rf"`{name}\b", text)] == []
+    listed = re.findall(r"^::: lleest\.(\w+)$", (DOCS / "reference.md").read_text("utf-8"), re.M)
+    assert sorted(listed) == sorted(lleest.__all__)
 
 
 def test_links_lead_to_files():
@@ -49,5 +44,5 @@ def test_links_lead_to_files():
 
 
 def test_every_status_is_explained():
-    listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/statuses.md").read_text("utf-8"), re.M)
+    listed = re.findall(r"^\| `(\w+)` \|", (DOCS / "statuses.md").read_text("utf-8"), re.M)
     assert listed == [cause.name.lower() for cause in Cause]

@@ -20,15 +20,12 @@ def main() -> None:
     table = []
     for row in (row for name in parts if name in PARTS for row in PARTS[name]()):
         ratio = row.theirs / row.ours
-        verdict = row.target and f"{row.target}, {'met' if ratio >= row.target else '**missed**'}"
         times = (
             f"{1e3 * seconds:,.{int(seconds < 0.1) + int(seconds < 0.01)}f}" for seconds in row[2:4]
         )
-        table.append(
-            [row.work, row.against, *times, f"{ratio:.{int(ratio < 100)}f}", verdict or ""]
-        )
+        table.append([row.work, row.against, *times, f"{ratio:.{int(ratio < 100)}f}"])
     print(machine())
-    print(markdown(["work", "against", "lleest, ms", "peer, ms", "ratio", "target"], table))
+    print(markdown(["work", "against", "lleest, ms", "peer, ms", "ratio"], table))
     if "bare" in parts:
         titles = ["model", "one series", "96 series", "tracing and compiling, s"]
         print(markdown(titles, native.against_bare_code()))

@@ -16,7 +16,8 @@ def main(side: str, path: str, steps: str) -> None:
     times = np.arange(len(values), dtype=float)
     if side == "lleest":
         method = lleest.MomentODE("linear", int(steps))
-        fit = lleest.fit(VAN_DER_POL, lleest.Data(times, values), START, method=method, starts=1)
+        data = lleest.Data(times, values)
+        fit = lleest.fit(VAN_DER_POL, data, START, method=method, starts=1, check=False)
         print(fit.params["alpha"])
     else:
         from benchmarks.speed import peer

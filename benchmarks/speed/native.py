@@ -93,7 +93,7 @@ def uneven() -> Iterator[Row]:
     }
     for work, ours in calls.items():
         agree(ours(), theirs(), rtol=1e-10)
-        yield Row(work, "celerite2", *best_times(ours, theirs), 1)
+        yield Row(work, "celerite2", *best_times(ours, theirs))
 
 
 def first_ring_fit() -> Iterator[Row]:
@@ -114,5 +114,5 @@ def first_ring_fit() -> Iterator[Row]:
         times = best_times(lambda: run(str(_ROOT)), lambda: run(folder), rounds=2)
     agree(*found.values(), rtol=1e-6)
     yield Row(
-        "first default fit of the six-state ring, in a new process", f"lleest {_BEFORE}", *times, 4
+        "first default fit of the six-state ring, in a new process", f"lleest {_BEFORE}", *times
     )

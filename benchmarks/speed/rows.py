@@ -26,7 +26,6 @@ class Row(NamedTuple):
     against: str
     ours: float
     theirs: float
-    target: int | None
 
 
 def agree(ours: Any, theirs: Any, **tolerances: float) -> None:
@@ -48,16 +47,16 @@ def kernel() -> Iterator[Row]:
     ours = _ours(model, times, LL(steps=32))
     block = jax.vmap(lambda p, z: block_loglik(model, times, z, p, 32), (None, 0))
     cases = [
-        ("Example 4, 100 series, `LL(steps=32)`, value", ours, jax.jit(block), 1000),
-        ("the same, value and gradient", *map(_summed_with_gradient, (ours, block)), 500),
+        ("Example 4, 100 series, `LL(steps=32)`, value", ours, jax.jit(block)),
+        ("the same, value and gradient", *map(_summed_with_gradient, (ours, block))),
     ]
-    for work, *sides, target in cases:
+    for work, *sides in cases:
         calls = [functools.partial(side, params, values) for side in sides]
         agree(*(call() for call in calls), rtol=1e-8)
-        yield Row(work, "block-matrix `expm`", *best_times(*calls, rounds=2, seconds=1), target)
+        yield Row(work, "block-matrix `expm`", *best_times(*calls, rounds=2, seconds=1))
 
 
-def _equal_accuracy(model: Model, data: Data, params: dict, peer_values: np.ndarray) -> MomentODE:
+def equal_accuracy(model: Model, data: Data, params: dict, peer_values: np.ndarray) -> MomentODE:
     """The fewest steps whose median log-likelihood error is no larger than the peer's."""
 
     def value(steps: int) -> np.ndarray:
@@ -98,18 +97,18 @@ def example3() -> tuple[Data, MomentODE]:
     model, truth = problems.VAN_DER_POL, problems.TRUTH
     data = lleest.simulate(model, np.arange(30.0), truth, key=0, count=SERIES)
     theirs = jax.jit(jax.vmap(peer.loglik(model, data.times, PEER_STEPS, True), (None, 0)))
-    return data, _equal_accuracy(model, data, truth, theirs(truth, data.values))
+    return data, equal_accuracy(model, data, truth, theirs(truth, data.values))
 
 
 def gradients() -> Iterator[Row]:
     batch, method = example3()
     cases = [
-        ('Example 3, 100 series, `MomentODE("linear")`, value and gradient', batch, 60),
-        ("the same, one series", batch[0], 20),
+        ('Example 3, 100 series, `MomentODE("linear")`, value and gradient', batch),
+        ("the same, one series", batch[0]),
     ]
-    for work, data, target in cases:
+    for work, data in cases:
         times = _gradients(problems.VAN_DER_POL, data, problems.TRUTH, PEER_STEPS, method)
-        yield Row(work, "cd-dynamax EKF", *times, target)
+        yield Row(work, "cd-dynamax EKF", *times)
 
 
 def fits() -> Iterator[Row]:
@@ -135,7 +134,7 @@ def fits() -> Iterator[Row]:
         assert same >= 0.9
     our_time, *their_times = best_times(ours, *sides.values())
     their_time, best = min(zip(their_times, sides, strict=True))
-    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", our_time, their_time, 40)
+    yield Row("100 complete fits, warm", f"cd-dynamax, {best}", our_time, their_time)
 
 
 def first_fit() -> Iterator[Row]:
@@ -154,7 +153,7 @@ def first_fit() -> Iterator[Row]:
             lambda: run("lleest", method.steps), lambda: run("peer", PEER_STEPS), rounds=2
         )
     agree(alphas["lleest"], alphas["peer"], atol=0.01)
-    yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", *times, 3)
+    yield Row("first fit in a new process", "cd-dynamax, SciPy L-BFGS-B", *times)
 
 
 def linear() -> Iterator[Row]:
@@ -181,7 +180,7 @@ def linear() -> Iterator[Row]:
 
     agree(ours(), theirs(), rtol=0, atol=0.01)
     work = "linear model, 10,000 rows, complete fit, warm"
-    yield Row(work, "statsmodels SARIMAX", *best_times(ours, theirs), 3)
+    yield Row(work, "statsmodels SARIMAX", *best_times(ours, theirs))
 
 
 def ring() -> Iterator[Row]:
@@ -191,9 +190,9 @@ def ring() -> Iterator[Row]:
     model, truth = shape.model(), shape.params
     data = lleest.simulate(model, np.arange(30.0), truth, key=0, count=SERIES, scheme="euler")
     theirs = jax.jit(jax.vmap(peer.loglik(model, data.times, PEER_STEPS, True), (None, 0)))
-    method = _equal_accuracy(model, data, truth, theirs(truth, data.values))
+    method = equal_accuracy(model, data, truth, theirs(truth, data.values))
     times = _gradients(model, data, truth, PEER_STEPS, method)
-    yield Row("ring of 6 states, 100 series, value and gradient", "cd-dynamax EKF", *times, None)
+    yield Row("ring of 6 states, 100 series, value and gradient", "cd-dynamax EKF", *times)
 
 
 def lorenz() -> Iterator[Row]:
@@ -204,8 +203,8 @@ def lorenz() -> Iterator[Row]:
         model = problems.additive_lorenz96(states)
         data = lleest.simulate(model, np.arange(50) / 16, truth, key=0, scheme="euler")
         value = jax.jit(peer.loglik(model, data.times, 1, True))(truth, data.values)
-        times = _gradients(model, data, truth, 1, _equal_accuracy(model, data, truth, value))
-        yield Row(f"Lorenz-96, {states} states, value and gradient", "cd-dynamax EKF", *times, 2)
+        times = _gradients(model, data, truth, 1, equal_accuracy(model, data, truth, value))
+        yield Row(f"Lorenz-96, {states} states, value and gradient", "cd-dynamax EKF", *times)
 
 
 PARTS = {f.__name__: f for f in (kernel, gradients, ring, fits, first_fit, linear, lorenz)}

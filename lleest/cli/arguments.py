@@ -55,6 +55,7 @@ def parser() -> argparse.ArgumentParser:
     several("--pool", metavar="COLUMN", help="one fit for all the series named in this column")
     add("--out", type=Path, metavar="FILE", help="save the fit, with its equations and data")
     add("--plot", type=Path, metavar="FILE", help="save a plot: .png, .pdf or .svg")
+    add("--states", action="store_true", help="plot the hidden states instead of the data")
     add("--json", action="store_true", help="print only a JSON object")
     _reading_options(fit)
 

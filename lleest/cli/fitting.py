@@ -39,7 +39,7 @@ def fit(options: Namespace) -> int:
     text = output.fit_json(result) if options.json else output.fit_text(result)
     files = {options.out: to_bytes(result)} if options.out else {}
     if options.plot and np.any(result.converged):
-        files[options.plot] = output.picture(result, options.plot)
+        files[options.plot] = output.picture(result, options.plot, states=options.states)
     succeeded = bool(np.all(result.converged))
     print(text)
     output.write(files, replace=succeeded)

@@ -107,16 +107,25 @@ def fit_json(fit: Fit) -> str:
     return json.dumps(content, allow_nan=False, indent=2)
 
 
-def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> bytes:
+def picture(
+    fit: Fit, path: Path, futures: Any = None, level: float = 0.95, states: bool = False
+) -> bytes:
     """The first few series, with smoothed bands and any forecasts."""
     from matplotlib.figure import Figure
 
-    members, channels = members_of(fit.data), len(fit.outputs)
+    members, channels = (
+        members_of(fit.data),
+        len((fit.model.states or ()) if states and fit.model else fit.outputs),
+    )
     good = np.flatnonzero(np.broadcast_to(fit.converged, len(members)))
     shown = good[: max(_MAX_PANELS // channels, 1)]
     if len(shown) < len(members):
         say(f"the plot shows {len(shown)} of the {len(members)} series")
-    columns = 3 if fit.random is not None and channels == 1 and len(shown) > 3 else 1
+    columns = (
+        (3 if channels == 1 else channels)
+        if fit.random is not None and channels < 4 and len(shown) > 3
+        else 1
+    )
     rows = -(-len(shown) * channels // columns)
     figure = Figure((11, 0.8 + (3 if columns == 1 else 2.4) * rows), layout="constrained")
     places = np.arange(len(shown) * channels).reshape(len(shown), channels)
@@ -124,7 +133,7 @@ def picture(fit: Fit, path: Path, futures: Any = None, level: float = 0.95) -> b
     for i, panels in zip(shown, grid, strict=True):
         future = dict(futures[i]) if futures else {"times": None}
         future["forecast"] = future.pop("times")
-        lleest.plot.series(fit, index=int(i), level=level, ax=panels, **future)
+        lleest.plot.series(fit, index=int(i), level=level, states=states, ax=panels, **future)
         if columns > 1 and (legend := panels[0].get_legend()):
             legend.remove()
         panels[0].set_title(printable(members[i].name or ""), loc="right", parse_math=False)

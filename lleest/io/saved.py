@@ -114,6 +114,8 @@ def _decoded(content: dict[str, Any], with_model: bool) -> Fit:
     params = encoding.decode_tree(content["start"])
     parameters = free_parameters(params, count_series(data), not pooled)
     effects = checked_choice(content.get("effects"), parameters.population)
+    if effects is None and parameters.population is not None:
+        raise ValueError("it does not say how its random effects were integrated")
     model = Builder(Source(**source)).model() if with_model and source else None
     problem = Problem(model, data, parameters, pooled, effects=effects)
     fit = Fit(

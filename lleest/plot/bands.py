@@ -61,7 +61,7 @@ def series(
         bands["forecast"] = ahead.times, mean, *ends(level)
     if states and not bands:
         raise ValueError("show: wanted at least one band, since states are not observed")
-    drawn = one.run(draw_paths, count=paths, times=_finer_times(data)) if paths else None
+    drawn = one.run(draw_paths, count=paths, times=_finer_times(one, states)) if paths else None
     count = next(iter(bands.values()))[1].shape[-1] if states else len(fit.outputs)
     names = state_names(fit._problem.required_model(), count) if states else fit.outputs
     panels = panels_for(ax, count, columns=1, size=(10, 3.2 if count < 3 else 2))
@@ -97,9 +97,10 @@ def draw_values(axes: Any, data: Data, channel: int) -> None:
             axes.plot(*points, style, markersize=3, label=label)
 
 
-def _finer_times(data: Data) -> np.ndarray | None:
-    """With few rows, the path between them is shown too."""
-    if len(data.times) >= _SMOOTH_POINTS / 4:
+def _finer_times(one: OneSeries, states: bool) -> np.ndarray | None:
+    """With few rows, the path between them is shown too, unless a value may be a gap's total."""
+    data, model = one.data, one.fit._problem.required_model()
+    if len(data.times) >= _SMOOTH_POINTS / 4 or (model.jump is not None and not states):
         return None
     return np.union1d(data.times, np.linspace(data.times[0], data.times[-1], _SMOOTH_POINTS))
 
@@ -109,7 +110,7 @@ def band_of(one: OneSeries, kind: str, states: bool, level: float) -> tuple[Any,
     data, model = one.data, one.fit._problem.required_model()
     rows: Any = slice(None)
     if kind == "smoothed":
-        if (times := _finer_times(data)) is not None:
+        if (times := _finer_times(one, states)) is not None:
             data, rows, _ = with_rows(data, times, model.initial_time)
         result = one.run(smoothing.smooth, times=times)
         state, seen = (

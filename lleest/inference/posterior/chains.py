@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from lleest.estimation.progress import Progress
 
-_BLOCK = 50  # draws between two reports of progress
+_BLOCK = 25  # draws between two reports of progress
 
 
 class Effort(NamedTuple):
@@ -28,27 +29,57 @@ class Chains(NamedTuple):
 
 def run_chains(
     log_density: Callable[[Array], Array],
-    starts: Float[np.ndarray, "chains p"],
+    positions: Float[np.ndarray, "chains p"],
     effort: Effort,
-    key: PRNGKeyArray,
+    rng: np.random.Generator,
     bar: Progress,
 ) -> Chains:
+    """Warming up and drawing share one compiled block, as compiling is most of a small run.
+
+    Each quarter of the warm-up tunes the step anew, and the first three end with a new metric.
+    """
+    advance, size = _compiled_block(log_density, effort.target_acceptance), positions.shape[1]
+    metric, step = np.eye(size), np.full(effort.chains, size**-0.25)
+
+    def run(draws: int, tunes: bool) -> Chains:
+        nonlocal positions, step
+        parts, tuner = [], None
+        for first in range(0, draws, _BLOCK):
+            seeds = rng.integers(2**32, size=(effort.chains, 2), dtype=np.uint32)
+            part, tuner, averaged = advance(seeds, positions, step, tuner, metric, tunes)
+            parts.append(part)
+            positions = part.positions[:, -1]
+            bar.advance(min(_BLOCK, draws - first))
+        step = averaged if tunes else step
+        return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, :draws], *parts)
+
+    for quarter in range(4):
+        seen = run((effort.warmup + quarter) // 4, tunes=True).positions
+        metric = _blended(metric, seen) if quarter < 3 else metric
+    return run(effort.draws, tunes=False)
+
+
+def _blended(metric: np.ndarray, seen: Float[np.ndarray, "chains draws p"]) -> np.ndarray:
+    """The covariance within the chains, drawn towards the last one where the draws are few."""
+    offsets = (seen - seen.mean(1, keepdims=True)).reshape(-1, len(metric))
+    weight = 10 * len(metric)
+    return (offsets.T @ offsets + weight * metric) / (len(offsets) + weight)
+
+
+def _compiled_block(log_density: Callable[[Array], Array], acceptance: float) -> Callable[..., Any]:
     import blackjax
-    from blackjax.adaptation.base import get_filter_adapt_info_fn
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
 
-    adaptation = blackjax.window_adaptation(
-        blackjax.nuts,
-        log_density,
-        target_acceptance_rate=effort.target_acceptance,
-        adaptation_info_fn=get_filter_adapt_info_fn(),
-    )
+    start_tuner, tuned, averaged = dual_averaging_adaptation(acceptance)
+    log_density = jax.jit(log_density)  # so that it is traced once
 
-    def warmed_up(key: Array, start: Array) -> Any:
-        return adaptation.run(key, start, effort.warmup)[0]
+    def block(seed: Array, position: Array, step: Array, tuner: Any, *shared: Array) -> Any:
+        metric, tunes = shared
 
-    def block(key: Array, state: Any, tuning: dict[str, Array]) -> Any:
-        def draw(state: Any, key: Array) -> Any:
-            state, info = blackjax.nuts(log_density, **tuning).step(key, state)
+        def draw(carry: Any, key: Array) -> Any:
+            state, tuner = carry
+            size = jnp.where(tunes, jnp.exp(tuner.log_step_size), step)
+            state, info = blackjax.nuts(log_density, size, metric).step(key, state)
             statistics = {
                 "lp": state.logdensity,
                 "diverging": info.is_divergent,
@@ -56,20 +87,20 @@ def run_chains(
                 "acceptance_rate": info.acceptance_rate,
                 "n_steps": info.num_integration_steps,
                 "tree_depth": info.num_trajectory_expansions,
-                "step_size": tuning["step_size"],
+                "step_size": size,
             }
-            return state, Chains(state.position, statistics)
+            return (state, tuned(tuner, info.acceptance_rate)), Chains(state.position, statistics)
 
-        return jax.lax.scan(draw, state, jax.random.split(key, _BLOCK))
+        keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"), _BLOCK)
+        first = blackjax.nuts.init(position, log_density), tuner
+        (_, tuner), part = jax.lax.scan(draw, first, keys)
+        return part, tuner, averaged(tuner)
 
-    def keys(number: int) -> Array:
-        return jax.random.split(jax.random.fold_in(key, number), effort.chains)
+    compiled = jax.jit(jax.vmap(block, (0, 0, 0, 0, None, None)))
+    fresh = jax.jit(jax.vmap(start_tuner))
 
-    state, tuning = jax.block_until_ready(jax.jit(jax.vmap(warmed_up))(keys(0), starts))
-    bar.advance(effort.warmup)
-    blocks, parts = jax.jit(jax.vmap(block)), []
-    for first in range(0, effort.draws, _BLOCK):
-        state, part = blocks(keys(1 + first), state, tuning)
-        parts.append(jax.device_get(part))
-        bar.advance(min(_BLOCK, effort.draws - first))
-    return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, : effort.draws], *parts)
+    def advance(seeds: Any, positions: Any, step: Any, tuner: Any, *shared: Any) -> Any:
+        tuner = jax.device_get(fresh(step)) if tuner is None else tuner
+        return jax.device_get(compiled(seeds, positions, step, tuner, *shared))
+
+    return advance

@@ -21,7 +21,7 @@ from lleest.inference.posterior.variables import as_arviz, variables_of
 from lleest.inference.warning import FitWarning
 from lleest.methods.base import Method
 from lleest.methods.particles import Particles
-from lleest.statement.checks import random_key, whole_number
+from lleest.statement.checks import numpy_generator, whole_number
 
 
 def checked_effort(
@@ -52,11 +52,11 @@ def sample_from(fit: Estimates, effort: Effort, key: Any, progress: bool | None)
             total += place.log_jacobian(z) + (0 if log_prior is None else log_prior(theta))
             return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
-        start_key, chains_key = jax.random.split(random_key(key))
-        starts = np.array(jax.random.normal(start_key, (effort.chains, len(fit.names))))
+        rng = numpy_generator(key)
+        starts = rng.standard_normal((effort.chains, len(fit.names)))
         starts[~np.isfinite(costs_at(objective, place.theta(starts)))] = 0
         with Progress(effort.warmup + effort.draws, progress, "draws in each chain") as bar:
-            positions, statistics = run_chains(log_density, starts, effort, chains_key, bar)
+            positions, statistics = run_chains(log_density, starts, effort, rng, bar)
         theta = place.theta(positions)
         doubts = [
             *doubts_of_chains(fit.names, theta, statistics["diverging"]),

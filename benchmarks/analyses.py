@@ -1,0 +1,112 @@
+"""The tables and pictures of the worked analyses: python -m benchmarks.analyses
+
+The tables are drawn in NumPy, so they owe nothing to lleest. The pictures are those that the
+pages' own commands make.
+"""
+
+import contextlib
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import expm, solve_continuous_lyapunov
+
+from tests.pages import DOCS, ROOT, run_commands
+
+Generator = np.random.Generator
+
+
+def drug(rng: Generator) -> pd.DataFrame:
+    rows, hours = [], np.array([0.5, 1, 2, 4, 8, 12, 24, 36])
+    for subject in range(1, 25):
+        weight = round(rng.normal(72, 12))
+        typical = np.array([1.2, 3 * (weight / 70) ** 0.75, 30 * weight / 70])
+        ka, cl, v = typical * np.exp([0.5, 0.3, 0.2] * rng.normal(size=3))
+        level = 100 / v * ka / (ka - cl / v) * (np.exp(-cl / v * hours) - np.exp(-ka * hours))
+        seen = level * np.exp(0.15 * rng.normal(size=len(hours)))
+        rows.append((subject, 0, 100, ".", weight))
+        for hour, value in zip(hours, seen, strict=True):
+            rows.append((subject, hour, ".", "<0.1" if value < 0.1 else f"{value:.3g}", weight))
+    return pd.DataFrame(rows, columns=["ID", "TIME", "AMT", "DV", "WT"])
+
+
+def outbreak(rng: Generator) -> pd.DataFrame:
+    """One infection or recovery at a time, by Gillespie's algorithm."""
+    healthy, ill, time, onsets = 9980, 20, 0.0, []
+    while time < 32 and ill:
+        rates = np.array([0.5 * healthy * ill / 10_000, ill / 4])
+        time += rng.exponential(1 / rates.sum())
+        infects = rng.random() < rates[0] / rates.sum()
+        healthy, ill = healthy - infects, ill + 2 * infects - 1
+        onsets += [time] if infects else []
+    cases = rng.poisson(0.4 * np.histogram(onsets, np.arange(33))[0])
+    return pd.DataFrame({"day": np.arange(1, 33), "cases": cases})
+
+
+def building(rng: Generator) -> pd.DataFrame:
+    hours = np.arange(336)
+    outside = np.round(3 - 4 * np.cos(2 * np.pi * (hours - 3) / 24) + 3 * np.sin(hours / 40), 1)
+    heat = 6 * np.repeat(rng.integers(0, 2, 84), 4)
+    air, wall, inside = 18.0, 16.0, []
+    for hour in hours:
+        inside.append(round(air + 0.05 * rng.normal(), 2))
+        for kicks in rng.normal(size=(100, 2)) * [0.1, 0.05] * 0.1:
+            through, lost = (air - wall) / 1.0, (wall - outside[hour]) / 4.0
+            air += (heat[hour] - through) / 2 * 0.01 + kicks[0]
+            wall += (through - lost) / 15 * 0.01 + kicks[1]
+    stamps = pd.date_range("2024-01-08", periods=len(hours), freq="h").strftime("%Y-%m-%d %H:%M")
+    return pd.DataFrame({"time": stamps, "inside": inside, "outside": outside, "heat": heat})
+
+
+def panel(rng: Generator) -> pd.DataFrame:
+    drift, rows = np.array([[-0.8, 0], [0.4, -0.5]]), []
+    spread = solve_continuous_lyapunov(drift, -(np.diag([1.0, 0.7]) ** 2))
+    for person in range(1, 61):
+        usual, x = rng.normal([5, 4], [1, 0.8]), rng.multivariate_normal([0, 0], spread)
+        days = np.round(np.cumsum(rng.uniform(0.2, 2, 15)), 1)
+        for day, gap in zip(days, np.diff(days, prepend=0), strict=True):
+            pull = expm(drift * gap)
+            x = rng.multivariate_normal(pull @ x, spread - pull @ spread @ pull.T)
+            rows.append((person, day, *np.round(usual + x + 0.3 * rng.normal(size=2), 1)))
+    return pd.DataFrame(rows, columns=["person", "day", "stress", "fatigue"])
+
+
+def _resting(rng: Generator, times: np.ndarray, tau: float, sd: float) -> np.ndarray:
+    """A stationary Ornstein-Uhlenbeck process."""
+    cov = sd**2 * np.exp(-abs(times[:, None] - times) / tau)
+    return np.linalg.cholesky(cov) @ rng.normal(size=len(times))
+
+
+def volatility(rng: Generator) -> pd.DataFrame:
+    days = np.arange(1, 751)
+    changes = np.exp((-0.2 + _resting(rng, days, 25, 0.9)) / 2) * rng.normal(size=len(days))
+    return pd.DataFrame({"day": days, "change": np.round(changes, 3)})
+
+
+def light_curve(rng: Generator) -> pd.DataFrame:
+    days = np.sort(365 * rng.integers(0, 8, 140) + rng.uniform(0, 150, 140))
+    errors = np.round(rng.uniform(0.02, 0.06, len(days)), 3)
+    seen = 19 + _resting(rng, days, 200, 0.2) + errors * rng.normal(size=len(days))
+    return pd.DataFrame(
+        {"MJD": np.round(57_000 + days, 3), "mag": np.round(seen, 3), "err": errors}
+    )
+
+
+def main() -> None:
+    for seed, table in enumerate((drug, outbreak, building, panel, volatility, light_curve)):
+        page = DOCS / "analyses" / f"{table.__name__}.md"
+        table(np.random.default_rng(seed)).to_csv(page.with_suffix(".csv"), index=False)
+        _draw(page, page.with_suffix(".png"))
+    _draw(ROOT / "README.md", DOCS / "figures" / "sunspots.png")
+
+
+def _draw(page: Path, picture: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        run_commands(page)
+        shutil.copy(picture.name, picture)
+
+
+if __name__ == "__main__":
+    main()
