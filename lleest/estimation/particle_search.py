@@ -107,9 +107,11 @@ class Peak:
             ends = ((end[hard] - chart.origin[hard]) / unit for end in self.bounds)
             limits.append(optimize.LinearConstraint(chart.axes[hard] / unit[:, None], *ends))
         start = np.zeros(chart.axes.shape[1])
-        return optimize.minimize(
+        found = optimize.minimize(
             cost, start, jac=True, method="SLSQP", constraints=limits, tol=1e-8
-        ).x
+        )
+        # On a wild surface the solver may end far outside its constraints.
+        return found.x if np.linalg.norm(found.x) < 1.01 * _REACH else start
 
 
 def _derivatives(z: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -200,3 +200,14 @@ def test_a_mode_that_is_not_found_is_a_status():
     result = lleest.filter(model, Data([0, 1], [np.nan, 1]), {}, method=Laplace(4))
     assert (result.status.name, result.status.row) == ("mode_not_found", 1)
     assert np.isnan(result.loglik)
+
+
+@pytest.mark.parametrize(("alpha", "sigma"), [(0.1, 1.3), (1.1, 1.3), (1.3, 1.5)])
+def test_a_filter_that_loses_a_hidden_state_does_not_decide_the_mode(alpha, sigma):
+    example, params = lleest.examples.van_der_pol_frequency, {"alpha": alpha, "sigma": sigma}
+    data = lleest.simulate(example.model, example.times(), example.params, key=0)
+    found, exact = (
+        lleest.loglik(example.model, data, params, method=method)
+        for method in (Laplace(20), lleest.Particles(steps=20))
+    )
+    assert found == pytest.approx(exact, abs=1)

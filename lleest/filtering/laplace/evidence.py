@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from lleest.filtering.crossing import cross
@@ -22,9 +23,9 @@ from lleest.methods.ll import LL
 from lleest.numerics.loops import frozen, select
 from lleest.statement.series import Series
 from lleest.statement.status import Cause
-from lleest.statement.system import System
+from lleest.statement.system import Scalar, System
 
-_GUIDE_STEPS = 8
+_GUIDE_STEPS, _SPARE_NOISE, _TIMID_TRUSTS = 8, 10, (0.0, 0.7, 0.35)
 
 
 class _Integral(NamedTuple):
@@ -93,14 +94,20 @@ def _integral(
 
 
 def best_mode(chain: Chain, start: Moments) -> Mode:
-    """From a filter's path, and from the one without noise. Linear dynamics need only one."""
-    affine = chain.system.affine_dynamics
+    """From a filter's path, and from the one without noise. Linear dynamics need only one.
 
-    def attempt(best: Mode, guided: Bool[Array, ""]) -> tuple[Mode, None]:
-        wanted = ~(best.found & affine)
+    A filter may throw a hidden state far off, onto a peak that needs implausible noise. Timid
+    ones, which trust only a share of their correlations, then give further starts.
+    """
+    affine, values = chain.system.affine_dynamics, (~jnp.isnan(chain.sights.values)).sum()
+
+    def attempt(best: Mode, kind: tuple[Bool[Array, ""], Scalar]) -> tuple[Mode, None]:
+        guided, trust = kind
+        plausible = (best.path.knots.noise**2).sum() < 2 * values + _SPARE_NOISE
+        wanted = ~(best.found & (affine | ((trust < 1) & plausible)))
         unpinned = jnp.full((len(chain.gaps.row), len(chain.mean)), jnp.nan)
         pins = jax.lax.cond(
-            guided & wanted, lambda: _filtered_means(chain, start), lambda: unpinned
+            guided & wanted, lambda: _filtered_means(chain, start, trust), lambda: unpinned
         )
         rival = jnp.where(best.found, best.path.cost, jnp.inf)
         mode = searched(chain, pins, rival, wanted)
@@ -108,14 +115,18 @@ def best_mode(chain: Chain, start: Moments) -> Mode:
             ~best.found | (mode.found & (mode.path.cost < rival - 1e-6)), mode, best
         ), None
 
-    return jax.lax.scan(attempt, idle_mode(chain), jnp.array([not affine, affine]))[0]
+    timid = _TIMID_TRUSTS * (len(chain.mean) > 1)
+    kinds = np.array([not affine, affine, *[True] * len(timid)]), jnp.array([1.0, 1.0, *timid])
+    return jax.lax.scan(attempt, idle_mode(chain), kinds)[0]
 
 
-def _filtered_means(chain: Chain, start: Moments) -> Float[Array, "M d"]:
+def _filtered_means(chain: Chain, start: Moments, trust: Scalar) -> Float[Array, "M d"]:
+    kept = jnp.where(np.eye(len(chain.mean), dtype=bool), 1, trust)
     method = LL(1 if chain.system.linear else _GUIDE_STEPS)
 
     def row(moments: Moments, fields: tuple[Gap, Sight]) -> tuple[Moments, Array]:
-        predicted = cross(method, chain.system, fields[0], moments).moments
+        mean, cov = cross(method, chain.system, fields[0], moments).moments
+        predicted = Moments(mean, kept * cov)
         filtered = observe(method, chain.system, predicted, fields[1]).moments
         return filtered, filtered.mean
 
