@@ -3,7 +3,8 @@
 from lleest import datasets, examples, laws, plot
 from lleest.filtering.drawn_paths import draw_paths
 from lleest.filtering.forecasting import forecast
-from lleest.filtering.likelihood import FilterResult, filter, loglik
+from lleest.filtering.likelihood import filter, loglik
+from lleest.filtering.recording import FilterResult
 from lleest.filtering.simulation import simulate
 from lleest.filtering.smoothing import smooth
 from lleest.fitting import fit, fit_batch

@@ -15,7 +15,7 @@ from lleest.estimation.devices import over_hosts
 from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import FreeParameters, free_parameters
 from lleest.estimation.local import Optimizer
-from lleest.estimation.objective import Objective, concatenated, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.population.objective import PopulationObjective
 from lleest.estimation.population.search import estimate_population
 from lleest.estimation.population.starts import FINALISTS, scouts
@@ -38,6 +38,7 @@ from lleest.methods.ll import LL
 from lleest.methods.particles import Particles
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.precision import fitting_arithmetic
+from lleest.numerics.trees import concatenated, take
 from lleest.statement.checks import whole_number
 from lleest.statement.data import Data, count_series
 from lleest.statement.estimates import handed_back
@@ -118,7 +119,7 @@ def fit_batch(
     Args:
         chunk_size: how many series are evaluated at once. The default bounds memory.
         progress: whether to show a bar on stderr. By default it appears after a few seconds, in a
-            terminal or a notebook.
+            terminal, or a notebook with ipywidgets.
         checkpoint: a folder that keeps every 256 finished series, so that the same call resumes
             after an interruption. One made from other data or settings is refused.
     """

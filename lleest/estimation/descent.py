@@ -13,8 +13,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lleest.estimation.evaluation import Evaluation
-from lleest.estimation.objective import Objective, put, take, usable
+from lleest.estimation.objective import Objective, usable
 from lleest.numerics.bounds import Bounds, Points
+from lleest.numerics.trees import put, take
 from lleest.statement.status import Cause
 
 Matrices = Float[np.ndarray, "k p p"]

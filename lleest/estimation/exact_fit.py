@@ -4,7 +4,7 @@ import numpy as np
 
 from lleest.estimation import refinement
 from lleest.estimation.local import Solution
-from lleest.estimation.objective import Objective, put, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.particle_search import Peak, from_approximate, with_checked_steps
 from lleest.estimation.refinement import Estimate, Plan
 from lleest.estimation.sampling import run_surveys
@@ -15,6 +15,7 @@ from lleest.methods.ll import LL
 from lleest.methods.moment_ode import MomentODE
 from lleest.methods.particles import Particles
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import put, take
 from lleest.statement.status import Cause, Status
 
 

@@ -8,10 +8,11 @@ from jaxtyping import Int
 
 from lleest.estimation.descent import Search, descend
 from lleest.estimation.evaluation import Evaluation
-from lleest.estimation.objective import Objective, put, take, usable
+from lleest.estimation.objective import Objective, usable
 from lleest.estimation.optimum import Verdict, examine
 from lleest.estimation.rough import settled_from_afar
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import put, take
 from lleest.statement.checks import whole_number
 from lleest.statement.status import Cause
 

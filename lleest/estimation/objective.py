@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,27 +29,14 @@ from lleest.filtering.particles.pooling import likelihood_island, pooled_cost
 from lleest.methods.base import Method
 from lleest.methods.particles import ISLANDS, Particles
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import Tree, concatenated, take
 from lleest.statement.series import Series
 from lleest.statement.status import Cause, Status
 from lleest.statement.system import System
 
-Tree = TypeVar("Tree")
-
 # With more parameters, steps use reverse-mode gradients and no Fisher matrix.
 MAX_FORWARD_PARAMETERS = 40
 _PARTICLE_LANES = 1024
-
-
-def take(tree: Tree, index: Any) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def put(tree: Tree, index: Any, values: Tree) -> None:
-    jax.tree.map(lambda leaf, new: leaf.__setitem__(index, new), tree, values)
-
-
-def concatenated(trees: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)
 
 
 def usable(evaluation: Evaluation) -> Bool[np.ndarray, " k"]:

@@ -16,11 +16,13 @@ from lleest.compiler.compilation import compiled
 from lleest.compiler.traced import Traced
 from lleest.estimation.descent import Search, natural_scale, scoring_gain
 from lleest.estimation.layout import Layout
-from lleest.estimation.objective import Objective, concatenated, put, take, usable
+from lleest.estimation.objective import Objective, usable
 from lleest.estimation.optax_calls import first_state, updated
-from lleest.filtering.likelihood import in_lanes, series_loglik
+from lleest.filtering.dispatch import in_lanes
+from lleest.filtering.recording import series_loglik
 from lleest.methods.base import Method
 from lleest.numerics.bounds import Bounds, Points
+from lleest.numerics.trees import concatenated, put, take
 from lleest.statement.parameters import of_one_series
 from lleest.statement.series import Series, with_own_values
 from lleest.statement.system import System, arrays_of

@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from lleest.estimation.local import Solution
-from lleest.estimation.objective import Objective, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.sampling import run_surveys
 from lleest.estimation.surface import Chart, Regression, features, regressed, spread_points
-from lleest.filtering.likelihood import outline
+from lleest.filtering.recording import outline
 from lleest.filtering.resolution import resolved
 from lleest.methods.particles import Particles
 from lleest.numerics.bounds import Bounds, Points
+from lleest.numerics.trees import take
 from lleest.statement.status import Cause
 
 _MAX_ROUNDS, _MAX_ISLANDS = 20, 16

@@ -1,6 +1,7 @@
 """A progress bar on stderr that appears only once the work has proved long."""
 
 import threading
+from importlib.util import find_spec
 from types import TracebackType
 from typing import Any
 
@@ -60,7 +61,9 @@ class Progress:
         )
         self._series = display.add_task(self._title, total=self._total, completed=self._finished)
         self._stage = display.add_task("current search", total=None, visible=False)
+        # In a notebook, rich draws with ipywidgets.
+        visible = find_spec("ipywidgets") is not None if screen.is_jupyter else screen.is_terminal
         with self._lock:
-            if self._wanted or (self._wanted is None and (screen.is_terminal or screen.is_jupyter)):
+            if self._wanted or (self._wanted is None and visible):
                 display.start()
                 self._display = display

@@ -6,12 +6,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lleest.estimation.local import Optimizer, Solution, onto_bounds, solve
-from lleest.estimation.objective import Objective, put, take, usable
+from lleest.estimation.objective import Objective, usable
 from lleest.estimation.starts import Exploration, explore, past_corners
 from lleest.methods.adaptive import AdaptiveLL
 from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import put, take
 from lleest.statement.status import Cause
 
 # In standard errors. The promise is 0.05; the rest is room for the error of this estimate.

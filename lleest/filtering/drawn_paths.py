@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from lleest.compiler.jaxprs import under_transformation
 from lleest.compiler.lanes import Across, Call
-from lleest.filtering.likelihood import (
+from lleest.filtering.dispatch import (
     DEFAULT_METHOD,
     checked_steps,
     for_each_member,

@@ -12,15 +12,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from lleest.filtering.bands import LawsAtRows, gaussian_band
 from lleest.filtering.crossing import cross
+from lleest.filtering.dispatch import each_series, for_each_member, with_own_effects
 from lleest.filtering.extension import check_shared_times, is_schedule, with_future
-from lleest.filtering.likelihood import (
-    each_series,
-    for_each_member,
-    series_filter,
-    with_own_effects,
-)
 from lleest.filtering.observing import observations
 from lleest.filtering.passes import first_failure
+from lleest.filtering.recording import series_filter
 from lleest.methods.base import Method, Moments
 from lleest.methods.gaps import laid_out
 from lleest.numerics.loops import select

@@ -11,15 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from lleest.filtering.crossing import depart, travel
+from lleest.filtering.dispatch import each_series, for_each_member, with_own_effects
 from lleest.filtering.extension import Extended, check_shared_times, with_rows
-from lleest.filtering.likelihood import (
-    each_series,
-    for_each_member,
-    series_filter,
-    with_own_effects,
-)
 from lleest.filtering.observing import observations
 from lleest.filtering.passes import Record, Wanted
+from lleest.filtering.recording import series_filter
 from lleest.filtering.running import run_filter
 from lleest.methods.base import Method, Moments
 from lleest.methods.exact import Exact

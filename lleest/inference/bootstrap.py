@@ -11,13 +11,14 @@ from jaxtyping import Bool, Float, Int, PyTree
 from lleest.estimation.exact_fit import estimate
 from lleest.estimation.layout import Layout
 from lleest.estimation.local import Optimizer, Solution
-from lleest.estimation.objective import Objective, put, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import Plan
-from lleest.filtering.likelihood import series_filter
 from lleest.filtering.paths import draw
+from lleest.filtering.recording import series_filter
 from lleest.inference.summary import Summary
 from lleest.methods.base import Method, Moments
 from lleest.methods.stepped import SteppedMethod
+from lleest.numerics.trees import put, take
 from lleest.statement.checks import normal_quantile
 from lleest.statement.series import Series, with_own_values
 from lleest.statement.status import Cause, Status

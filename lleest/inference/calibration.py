@@ -12,10 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from lleest.estimation.descent import descend
-from lleest.estimation.objective import Objective, put
+from lleest.estimation.objective import Objective
 from lleest.inference.bootstrap import ReplicatesFailedError, replicates_of, with_shorter_steps
 from lleest.inference.profiles import Profiler
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import put
 from lleest.statement.checks import normal_quantile
 from lleest.statement.status import Status
 

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from lleest.estimation.layout import FreeParameters
-from lleest.estimation.objective import Objective, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.problem import Problem
 from lleest.inference.covariance import KINDS, check_kind
 from lleest.inference.effects import RandomEffects, individual_params, random_effects
 from lleest.inference.findings import Findings
 from lleest.methods.base import Method
 from lleest.numerics.precision import AnyArray, fitting_arithmetic
+from lleest.numerics.trees import take
 from lleest.statement.checks import normal_quantile
 from lleest.statement.data import Data
 from lleest.statement.estimates import handed_out

@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from lleest.filtering import forecasting, likelihood
+from lleest.filtering.dispatch import DEFAULT_METHOD
 from lleest.filtering.history import joined, shortened
-from lleest.filtering.likelihood import DEFAULT_METHOD, FilterResult
+from lleest.filtering.recording import FilterResult
 from lleest.methods.base import Method, check_method
 from lleest.numerics.precision import in_float64
 from lleest.statement.binding import bind

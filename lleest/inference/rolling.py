@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lleest.estimation.objective import Objective, concatenated
+from lleest.estimation.objective import Objective
 from lleest.filtering.mixture import Mixture
 from lleest.inference.bootstrap import refitted
 from lleest.inference.parameter_draws import drawn_params
 from lleest.inference.result import Fit
 from lleest.methods.laplace import seeks_a_mode
 from lleest.methods.particles import Particles
+from lleest.numerics.trees import concatenated
 from lleest.statement.checks import normal_quantile, whole_number
 from lleest.statement.data import Data, members_of
 

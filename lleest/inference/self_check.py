@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from lleest.estimation.exact_fit import moved_by_particles
-from lleest.estimation.objective import Objective, put, usable
+from lleest.estimation.objective import Objective, usable
 from lleest.filtering.effects.cohort import check_method_takes_effects
 from lleest.inference.estimates import Estimates
 from lleest.methods.base import Method, check_method
@@ -18,6 +18,7 @@ from lleest.methods.monte_carlo import MonteCarlo
 from lleest.methods.particles import Particles
 from lleest.methods.stepped import SteppedMethod
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import put
 from lleest.statement.status import Cause, Status
 
 # A bias of half a standard error lowers the coverage of a 95% interval to 92%.

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lleest.estimation.objective import Objective, concatenated, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.refinement import Plan, representative
 from lleest.inference.findings import Findings
 from lleest.io.files import write_atomically
 from lleest.methods.stepped import SteppedMethod
+from lleest.numerics.trees import concatenated, take
 
 BLOCK_SERIES = 256
 _VERSION = 1

@@ -12,13 +12,14 @@ from jaxtyping import Float
 from lleest.compiler.lanes import Across, Engine
 from lleest.estimation.devices import over_hosts
 from lleest.estimation.evaluation import Evaluation, series_residuals
-from lleest.estimation.objective import Objective, concatenated, take
+from lleest.estimation.objective import Objective
 from lleest.estimation.population.information import Marginals, marginals_from, widenings_at
 from lleest.estimation.population.kernels import Subjects, integrated
 from lleest.estimation.population.memory import Memory
 from lleest.filtering.effects.rules import Rule
 from lleest.filtering.effects.subject import Subject
 from lleest.numerics.bounds import Points
+from lleest.numerics.trees import concatenated, take
 from lleest.statement.lengths import length_classes
 from lleest.statement.population import Population
 from lleest.statement.series import Series

@@ -116,7 +116,7 @@ def best_mode(chain: Chain, start: Moments) -> Mode:
         ), None
 
     timid = _TIMID_TRUSTS * (len(chain.mean) > 1)
-    kinds = np.array([not affine, affine, *[True] * len(timid)]), jnp.array([1.0, 1.0, *timid])
+    kinds = jnp.array([not affine, affine, *[True] * len(timid)]), jnp.array([1.0, 1.0, *timid])
     return jax.lax.scan(attempt, idle_mode(chain), kinds)[0]
 
 
