@@ -50,7 +50,7 @@ def compare(
         if fit.nobs != first.nobs or not _same_values(fit, first):
             raise ValueError(f"fits: {name} does not score the same values as {first_name}")
     plan = Rolling.checked(rolling, start, ahead, level) if rolling else None
-    for doubt in _doubts(named):
+    for doubt in _doubts(named) if len(named) > 1 else ():
         warnings.warn(f"these likelihoods may not be comparable: {doubt}", stacklevel=2)
     rows = {}
     for name, fit in sorted(named.items(), key=lambda item: len(item[1].names)):
