@@ -57,7 +57,7 @@ def by_numpyro(model: Any, data: Any, start: np.ndarray) -> Any:
 
     def joint() -> None:
         p = numpyro.sample("p", numpyro.distributions.LogNormal(-0.5, np.ones(len(start))))
-        numpyro.factor("values", loglik(p, data.values))
+        numpyro.factor("values", loglik(p, jax.numpy.asarray(data.values)))
 
     kernel = NUTS(
         joint,

@@ -32,8 +32,8 @@ def decay(t0, t1, mean, cov, p, u):
     return factor * mean + u["push"], factor**2 * cov + p[2] ** 2 * jnp.eye(2)
 
 
-METHODS = [LL(3), LL(step_size=0.3, order=2), AdaptiveLL(1e-2), MomentODE("linear", 12)]
-METHODS += [MomentODE(), MonteCarlo(16, 12), Exact(decay)]
+METHODS = [LL(3), LL(step_size=0.3, order=2), AdaptiveLL(1e-2), MomentODE("linear")]
+METHODS += [MomentODE("gaussian", 12), MonteCarlo(16, 12), Exact(decay)]
 
 
 def generated(seed, hold="linear", damping=1):
