@@ -73,9 +73,12 @@ class Lifted(NamedTuple):
 
 
 def _terms(sde: Linearization, speed: Any, root: Any) -> Any:
-    """As many as keep twelve digits. Noise needs further ones to pass along the states."""
+    """As many as keep twelve digits, even of a result that has decayed by exp(-speed).
+
+    Noise needs further ones to pass along the states.
+    """
     links = len(sde.f) - 1 + (sde.a is not None)
-    return min(3.6 + 2 * links, 8 + links, 16) + 8.5 * root + speed / 2
+    return min(3.6 + 2 * links, 8 + links, 16) + 8.5 * root + speed * (2 + speed) / 4
 
 
 def series(

@@ -69,6 +69,7 @@ def oracle(noise, p, h, order, **options):
 @given(seed=st.integers(0, 1000), exponent=st.floats(-3, 2.5))
 @example(seed=1000, exponent=0.5)
 @example(seed=67, exponent=0.8945)
+@example(seed=85, exponent=0.0)
 def test_one_step_equals_the_block_matrix_at_any_length(d, noise, order, seed, exponent):
     p, h = coefficients(d, seed), (0.4 + 10**exponent) - 0.4
     mean, cov = predict(model_with(noise), p, 0.4, 0.4 + h, LL(steps=1, order=order))
