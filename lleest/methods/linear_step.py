@@ -50,13 +50,13 @@ def linear_step(sde: Linearization, h: Scalar, moments: Moments) -> Moments:
 
 
 def _in_pieces(sde: Linearization, cov: Array, speed: Scalar) -> tuple[Array, Array]:
-    # The errors of several pieces add up, so each is kept further inside the limit.
+    # The errors of several pieces add up, so each is kept inside the limit, with a term to spare.
     pieces = jnp.ceil(speed / (0.75 * taylor.top_speed()))
-    piece = sde.scaled(1 / pieces)
+    piece, padded_speed = sde.scaled(1 / pieces), speed / pieces + 0.25
 
     def advance(i: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
         shift, cov = taylor.series(
-            piece.moved(so_far[0], i.astype(float)), so_far[1], speed / pieces, usual=False
+            piece.moved(so_far[0], i.astype(float)), so_far[1], padded_speed, usual=False
         )
         return so_far[0] + shift, cov
 

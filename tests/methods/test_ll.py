@@ -70,6 +70,7 @@ def oracle(noise, p, h, order, **options):
 @example(seed=1000, exponent=0.5)
 @example(seed=67, exponent=0.8945)
 @example(seed=85, exponent=0.0)
+@example(seed=826, exponent=0.9031)
 def test_one_step_equals_the_block_matrix_at_any_length(d, noise, order, seed, exponent):
     p, h = coefficients(d, seed), (0.4 + 10**exponent) - 0.4
     mean, cov = predict(model_with(noise), p, 0.4, 0.4 + h, LL(steps=1, order=order))
