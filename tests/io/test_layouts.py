@@ -21,6 +21,7 @@ from lleest import Data
 TIMES, VALUES = [0, 0.5, 3], [4.5, 6.25, 5]
 HOURS, DAYS = {"time_unit": "hours"}, {"time_unit": "days"}
 Y, PLAIN = {"values": "y"}, "time,y\n0,4.5\n0.5,6.25\n3,5\n"
+GZIPPED = gzip.compress(PLAIN.encode(), mtime=0)  # or its test's name would vary between workers
 
 
 def read(text, **options):
@@ -80,7 +81,8 @@ def assert_holds(data, times=TIMES, values=VALUES):
         ("site,0,0.5,3\ny,4.5,6.25,5\nz,1,2,3\n", Y | {"wide": True, "header": 1}),
         ("time,y\n0,$4.50\n0.5,$6.25\n3,$5\n", {}),
         ("time;y\n0;4,5 %\n0,5;6,25 %\n3;5 %\n", {}),
-        *((pack(PLAIN.encode()), {}) for pack in (gzip.compress, bz2.compress, lzma.compress)),
+        (GZIPPED, {}),
+        *((pack(PLAIN.encode()), {}) for pack in (bz2.compress, lzma.compress)),
     ],
     ids=lambda value: repr(value)[:30],
 )
@@ -174,7 +176,7 @@ def test_archives_parquet_frames_and_standard_input(tmp_path, monkeypatch):
     assert_holds(read(pd.DataFrame({"when": dates, "y": VALUES}).to_parquet(), **HOURS))
     frame = pl.DataFrame({"when": dates, "y": [4.5, None, 5.0]})
     assert_holds(Data.from_frame(frame, **HOURS), TIMES, [4.5, np.nan, 5])
-    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(PLAIN.encode()))))
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(GZIPPED)))
     assert_holds(lleest.read_data("-"))
 
 
@@ -216,7 +218,7 @@ def cut_short(raw):
         ("t,y,id\n0,1,東京\n".encode("cp932"), {"by": "id"}, "set encoding"),
         *((PLAIN.replace("0.5", x), {}, "row 3.*not a number") for x in ("#DIV/0!", "#####")),
         (PLAIN, {"values": 3}, "no column 3"),
-        (gzip.compress(PLAIN.encode())[:-9], {}, "not a readable"),
+        (GZIPPED[:-9], {}, "not a readable"),
         (workbook(["t", "y"], [0, "=1+1"]), {}, "'=1\\+1' is a formula"),
         (cut_short(workbook(["t", "y"], [0, 1], [1, 2])), {}, "not a readable .xlsx"),
     ],
