@@ -131,7 +131,7 @@ def matched(outlook: Outlook, value: Value, peaks: Peaks | None = None) -> Match
         # The sums are kept relative to the largest term so far.
         top = frozen(jnp.where(counts, jnp.maximum(sums[0], level), sums[0]))
         weight = jnp.where(counts, jnp.exp(jnp.where(counts, level - top, 0)), 0)
-        parts = 1, point, jnp.outer(point, point), bend
+        parts: tuple[Array | int, ...] = 1, point, jnp.outer(point, point), bend
         return (
             top,
             *(
